@@ -1,0 +1,1 @@
+"""One thin Faust agent for each stage, and the runtime that they share."""

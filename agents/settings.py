@@ -1,0 +1,7 @@
+"""The settings of a worker."""
+
+from schemas.section import Section
+
+
+class WorkerSettings(Section):
+    pass

@@ -1,0 +1,7 @@
+"""The limits and delays of the alerts, for the ward and for single beds."""
+
+from schemas.section import Section
+
+
+class AlertSettings(Section):
+    pass

@@ -1,0 +1,1 @@
+"""Messages, their codecs and the topic names. Imports nothing else of Wardbeat."""

@@ -1,0 +1,1 @@
+"""Contact-free heart rate, breathing, HRV and alerts from bed sensors."""

@@ -1,0 +1,1 @@
+"""`wardbeat export`: records and alarms for the hospital's own systems."""

@@ -1,0 +1,7 @@
+"""The settings of `wardbeat export`."""
+
+from schemas.section import Section
+
+
+class ExportSettings(Section):
+    pass

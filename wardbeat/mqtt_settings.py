@@ -1,0 +1,7 @@
+"""The settings of the MQTT bridge."""
+
+from schemas.section import Section
+
+
+class MqttSettings(Section):
+    pass

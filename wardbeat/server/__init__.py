@@ -1,0 +1,1 @@
+"""`wardbeat serve`: the dashboard, its API and the gateway for samples."""
