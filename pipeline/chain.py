@@ -1,0 +1,47 @@
+"""The stages of one bed in a plain loop: the driver for files, with no Kafka between them."""
+
+from collections import Counter
+from typing import Any
+
+from pipeline.clock import ClockStage
+from pipeline.filter import FilterStage
+from pipeline.score import ScoreStage
+from pipeline.select import SelectStage
+from pipeline.settings import StageSettings
+from pipeline.stage import Stage
+from pipeline.validate import ValidateStage
+from schemas import topics
+from schemas.inner import Inner
+from schemas.message import Message
+from schemas.raw import Chunk
+
+# Each stage, by the topic that it reads.
+STAGES: dict[str, type[Stage[Any, Any]]] = {
+    topics.RAW: FilterStage,
+    topics.FILTERED: SelectStage,
+    topics.SELECTED: ScoreStage,
+    topics.CANDIDATES: ValidateStage,
+    topics.ACCEPTED: ClockStage,
+}
+
+
+class Chain:
+    def __init__(self, bed: str, settings: StageSettings) -> None:
+        self.stages = {topic: kind(bed, settings) for topic, kind in STAGES.items()}
+        self.events: Counter[str] = Counter()
+
+    def push(self, chunk: Chunk) -> list[Message]:
+        """The public messages that follow from this chunk, and those of `bed.timeline`."""
+        out: list[Message] = []
+        self._deliver(self.stages[topics.RAW], chunk, out)
+        return out
+
+    def _deliver(self, stage: Stage[Any, Any], message: Any, out: list[Message]) -> None:
+        for result in stage.step(message):
+            if not isinstance(result, Inner) or result.TOPIC == topics.TIMELINE:
+                out.append(result)
+            if reader := self.stages.get(result.TOPIC):
+                self._deliver(reader, result, out)
+        if stage.events:
+            self.events.update(stage.events)
+            stage.events.clear()

@@ -1,0 +1,159 @@
+"""The select stage: ranks the channels by the weight on them, and says which are usable."""
+
+import msgspec
+import numpy as np
+from msgspec.structs import replace
+from numpy.typing import NDArray
+
+from pipeline.jit import kernel
+from pipeline.settings import StageSettings
+from pipeline.stage import Stage
+from schemas.inner import CLIPPED, FLAT, LOST, WORKING_RATE_HZ, Filtered, Selected
+
+# A channel's quality is the highest peak of its running autocorrelation over the lags of a heartbeat, at half the
+# working rate, less what a pure tone such as hum would reach. Noise stays under 0.1.
+HALF_RATE_HZ = WORKING_RATE_HZ // 2
+MIN_LAG = HALF_RATE_HZ // 3
+MAX_LAG = HALF_RATE_HZ * 2
+QUALITY_MEMORY_S = 15
+JUDGED_AFTER_S = 5
+# Only noise: low in itself, and far below the best channel. In fibrillation all are low, and all stay.
+NOISE_QUALITY = 0.12
+NOISE_SHARE = 0.4
+RECOVERY = 1.4  # by how much a channel must pass those limits to come back
+FAULT_MEMORY_S = 4
+FAULTY_SHARE = 0.4
+LOAD_MEMORY_S = 8
+# To overtake, a channel needs more load by this share of the spread of loads, or more quality by this much.
+LOAD_MARGIN = 0.1
+QUALITY_MARGIN = 0.05
+# Loads that differ by less than the signal swings are one offset, not weights: the sensors are AC-coupled.
+DC_SPREAD = 1.0
+
+_LOAD, _SWING, _FAULTY, _QUALITY, _NOISE, _SECONDS, _LAST, _POWER = range(8)
+
+
+class Channels(msgspec.Struct):
+    history: np.ndarray
+    correlation: np.ndarray
+    facts: np.ndarray
+    rank: np.ndarray
+
+
+class SelectState(msgspec.Struct):
+    channels: Channels | None = None
+
+
+class SelectStage(Stage[Filtered, SelectState]):
+    """Channels keep their order in the signal, so that a template survives a change of rank."""
+
+    def __init__(self, bed: str, settings: StageSettings) -> None:
+        super().__init__(bed, settings)
+        self.state = SelectState()
+
+    def step(self, message: Filtered) -> list[Selected]:
+        frame, known = message.frame, self.state.channels
+        count = len(frame.load)
+        if frame.opens or known is None or len(known.rank) != count:
+            known = self.state.channels = Channels(
+                np.zeros((count, MAX_LAG + HALF_RATE_HZ), np.float32),
+                np.zeros((count, MAX_LAG - MIN_LAG + 1), np.float32),
+                np.zeros((count, 8)),
+                np.arange(count),
+            )
+        second = np.array((frame.load, frame.level, frame.faults), np.float64)
+        usable = np.empty(count, np.bool_)
+        _observe(message.signal, frame.breathing, second, frame.blocked, known.history, known.correlation, known.facts)
+        _rank(second[2], known.facts, known.rank, usable)
+        ranked = replace(frame, rank=known.rank.tolist(), usable=usable.tolist())
+        return [Selected(frame=ranked, packed_signal=message.packed_signal)]
+
+
+@kernel
+def _observe(
+    signal: NDArray[np.float32],
+    breathing: NDArray[np.float32],
+    second: NDArray[np.float64],
+    blocked: int,
+    history: NDArray[np.float32],
+    correlation: NDArray[np.float32],
+    facts: NDArray[np.float64],
+) -> None:
+    """Update each channel's running facts. `second` holds the frame's loads, levels and faults."""
+    lags = correlation.shape[1]
+    fresh = np.empty(lags, np.float32)
+    for c in range(len(signal)):
+        fact, past = facts[c], history[c]
+        level, faults = second[1, c], int(second[2, c])
+        if not faults & LOST:
+            weight = 1.0 if blocked or not fact[_SECONDS] else max(1 / LOAD_MEMORY_S, 1 / (fact[_SECONDS] + 1))
+            fact[_LOAD] += weight * (second[0, c] - fact[_LOAD])
+        for i in range(MAX_LAG):
+            past[i] = past[i + HALF_RATE_HZ]
+        past[MAX_LAG:] = 0.0
+        if blocked:
+            continue  # movement clips every channel, and says nothing of any
+        fact[_FAULTY] += ((faults & (FLAT | CLIPPED | LOST) != 0) - fact[_FAULTY]) / FAULT_MEMORY_S
+        if faults & (FLAT | LOST) or not level > 0:
+            continue
+        fact[_SECONDS] += 1
+        weight = max(1 / QUALITY_MEMORY_S, 1 / fact[_SECONDS])
+        fact[_SWING] += weight * (level + abs(breathing[c, 0]) - fact[_SWING])
+        power = 0.0
+        for i in range(HALF_RATE_HZ):
+            # The slope, so that slow wander does not count; scaled, so that every second counts alike in any unit.
+            value = np.float64(signal[c, 2 * i]) + signal[c, 2 * i + 1]
+            past[MAX_LAG + i] = min(max((value - fact[_LAST]) / level, -100.0), 100.0)
+            power += past[MAX_LAG + i] ** 2
+            fact[_LAST] = value
+        fresh[:] = 0.0
+        for i in range(HALF_RATE_HZ):
+            now, earlier = past[MAX_LAG + i], past[i : i + lags]
+            for k in range(lags):
+                fresh[k] += now * earlier[k]
+        fact[_POWER] += weight * (power - fact[_POWER])
+        peak = total = 0.0
+        for k in range(lags):
+            correlation[c, k] += weight * (fresh[k] - correlation[c, k])
+            peak, total = max(peak, correlation[c, k]), total + abs(correlation[c, k])
+        fact[_QUALITY] = (peak - np.pi / 2 * total / lags) / max(fact[_POWER], 1e-12)
+
+
+@kernel
+def _rank(
+    faults: NDArray[np.float64], facts: NDArray[np.float64], rank: NDArray[np.int64], usable: NDArray[np.bool_]
+) -> None:
+    count = len(rank)
+    best, sound = 0.0, 0
+    for c in range(count):
+        usable[c] = not int(faults[c]) & (FLAT | LOST) and facts[c, _FAULTY] < FAULTY_SHARE
+        if usable[c]:
+            best, sound = max(best, facts[c, _QUALITY]), sound + 1
+    top, bottom, swing = -np.inf, np.inf, np.inf
+    for c in range(count):
+        fact = facts[c]
+        limit = min(NOISE_QUALITY, NOISE_SHARE * best) * (RECOVERY if fact[_NOISE] else 1.0)
+        fact[_NOISE] = fact[_SECONDS] >= JUDGED_AFTER_S and best > NOISE_QUALITY and fact[_QUALITY] < limit
+        if sound:
+            usable[c] &= not fact[_NOISE]
+        else:
+            usable[c] = not int(faults[c]) & FLAT  # a clipped or patchy channel is better than none
+        if usable[c]:
+            top, bottom = max(top, fact[_LOAD]), min(bottom, fact[_LOAD])
+            swing = min(swing, fact[_SWING])
+    by_load = top - bottom > DC_SPREAD * swing
+    column = _LOAD if by_load else _QUALITY
+    margin = LOAD_MARGIN * (top - bottom) if by_load else QUALITY_MARGIN
+    for i in range(1, count):
+        while i:
+            ahead, behind = rank[i - 1], rank[i]
+            lead = facts[behind, column] - facts[ahead, column]
+            settled = facts[behind, _SECONDS] > JUDGED_AFTER_S
+            if usable[behind] == usable[ahead]:
+                overtakes = usable[behind] and lead > (margin if settled else 0.0)
+            else:
+                overtakes = usable[behind]
+            if not overtakes:
+                break
+            rank[i - 1], rank[i] = behind, ahead
+            i -= 1
