@@ -185,7 +185,9 @@ def _challenge(order: Order, chunk: Chunk, reorder_s: float, events: list[str]) 
 
 def _take_over(order: Order, winner: Chunk, reorder_s: float, events: list[str]) -> Released:
     released = _release(order, 0, events)
-    own = [c for c in order.rivals if _source(c) == _source(winner) or (c.stream == winner.stream and not _length(winner))]
+    own = [
+        c for c in order.rivals if _source(c) == _source(winner) or (c.stream == winner.stream and not _length(winner))
+    ]
     events += ["second_sender"] * (len(order.rivals) - len(own))
     order.rivals, order.unopposed, order.objections = [], 0, 0
     first, *rest = sorted(own, key=attrgetter("index"))

@@ -10,17 +10,19 @@ from pipeline.settings import StageSettings
 from pipeline.stage import Stage
 from schemas.inner import CLIPPED, FLAT, LOST, WORKING_RATE_HZ, Filtered, Selected
 
-# A channel's quality is the highest peak of its running autocorrelation over the lags of a heartbeat, at half the
-# working rate, less what a pure tone such as hum would reach. Noise stays under 0.1.
+# A channel's quality has two parts, taken at half the working rate. Periodicity is the highest peak of its running
+# autocorrelation over the lags of a heartbeat, less what a pure tone such as hum would reach. Agreement is the best
+# correlation of its rectified waveform with another channel's, which holds in fibrillation too. Noise has neither.
+AGREEMENT_WEIGHT = 0.5
 HALF_RATE_HZ = WORKING_RATE_HZ // 2
 MIN_LAG = HALF_RATE_HZ // 3
 MAX_LAG = HALF_RATE_HZ * 2
 QUALITY_MEMORY_S = 15
 JUDGED_AFTER_S = 5
-# Only noise: low in itself, and far below the best channel. In fibrillation all are low, and all stay.
-NOISE_QUALITY = 0.12
+# Only noise: low in itself, and far below the best channel. In an empty bed all are low, and all stay.
+NOISE_QUALITY = 0.13
 NOISE_SHARE = 0.4
-RECOVERY = 1.4  # by how much a channel must pass those limits to come back
+RECOVERY = 1.25  # by how much a channel must pass those limits to come back
 FAULT_MEMORY_S = 4
 FAULTY_SHARE = 0.4
 LOAD_MEMORY_S = 8
@@ -30,12 +32,13 @@ QUALITY_MARGIN = 0.05
 # Loads that differ by less than the signal swings are one offset, not weights: the sensors are AC-coupled.
 DC_SPREAD = 1.0
 
-_LOAD, _SWING, _FAULTY, _QUALITY, _NOISE, _SECONDS, _LAST, _POWER = range(8)
+_LOAD, _SWING, _FAULTY, _QUALITY, _NOISE, _SECONDS, _LAST, _POWER, _PERIODICITY = range(9)
 
 
 class Channels(msgspec.Struct):
     history: np.ndarray
     correlation: np.ndarray
+    covariance: np.ndarray
     facts: np.ndarray
     rank: np.ndarray
 
@@ -58,12 +61,15 @@ class SelectStage(Stage[Filtered, SelectState]):
             known = self.state.channels = Channels(
                 np.zeros((count, MAX_LAG + HALF_RATE_HZ), np.float32),
                 np.zeros((count, MAX_LAG - MIN_LAG + 1), np.float32),
-                np.zeros((count, 8)),
+                np.zeros((count, count)),
+                np.zeros((count, 9)),
                 np.arange(count),
             )
         second = np.array((frame.load, frame.level, frame.faults), np.float64)
         usable = np.empty(count, np.bool_)
         _observe(message.signal, frame.breathing, second, frame.blocked, known.history, known.correlation, known.facts)
+        if not frame.blocked:
+            _compare(known.history, known.covariance, known.facts)
         _rank(second[2], known.facts, known.rank, usable)
         ranked = replace(frame, rank=known.rank.tolist(), usable=usable.tolist())
         return [Selected(frame=ranked, packed_signal=message.packed_signal)]
@@ -116,7 +122,33 @@ def _observe(
         for k in range(lags):
             correlation[c, k] += weight * (fresh[k] - correlation[c, k])
             peak, total = max(peak, correlation[c, k]), total + abs(correlation[c, k])
-        fact[_QUALITY] = (peak - np.pi / 2 * total / lags) / max(fact[_POWER], 1e-12)
+        fact[_PERIODICITY] = (peak - np.pi / 2 * total / lags) / max(fact[_POWER], 1e-12)
+
+
+@kernel
+def _compare(history: NDArray[np.float32], covariance: NDArray[np.float64], facts: NDArray[np.float64]) -> None:
+    """Update how well the channels agree over the newest second of `history`, and with that their quality."""
+    count = len(history)
+    swell = np.empty((count, HALF_RATE_HZ))
+    for c in range(count):
+        mean = 0.0
+        for i in range(HALF_RATE_HZ):
+            mean += abs(history[c, MAX_LAG + i]) / HALF_RATE_HZ
+        for i in range(HALF_RATE_HZ):
+            swell[c, i] = abs(history[c, MAX_LAG + i]) - mean
+        for other in range(c + 1):
+            product = 0.0
+            for i in range(HALF_RATE_HZ):
+                product += swell[c, i] * swell[other, i]
+            covariance[c, other] += (product - covariance[c, other]) / QUALITY_MEMORY_S
+            covariance[other, c] = covariance[c, other]
+    for c in range(count):
+        agreement = 0.0
+        for other in range(count):
+            if other != c:
+                scale = np.sqrt(covariance[c, c] * covariance[other, other])
+                agreement = max(agreement, covariance[c, other] / max(scale, 1e-12))
+        facts[c, _QUALITY] = facts[c, _PERIODICITY] + AGREEMENT_WEIGHT * agreement
 
 
 @kernel
