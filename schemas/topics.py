@@ -1,4 +1,4 @@
-"""Topic names, before the configurable prefix. All are keyed by bed and have the same number of partitions."""
+"""Topic names, before the configurable prefix. All have the same number of partitions."""
 
 RAW = "bcg.raw"
 FILTERED = "bcg.filtered"
@@ -12,6 +12,8 @@ HRV = "hrv"
 ALERTS = "alerts"
 ACKNOWLEDGEMENTS = "alerts.acknowledged"
 DEAD_LETTER = "dead-letter"
+CHECKPOINTS = "checkpoints"
+WORKERS = "workers"
 
 ALL = (
     RAW,
@@ -26,4 +28,6 @@ ALL = (
     ALERTS,
     ACKNOWLEDGEMENTS,
     DEAD_LETTER,
+    CHECKPOINTS,
+    WORKERS,
 )
