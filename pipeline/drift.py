@@ -12,14 +12,14 @@ import msgspec
 Stamp = tuple[float, float]  # nominal time and Unix time
 
 BUCKET_S = 10  # only the least delayed stamp of each is kept
-WINDOW_S = 240  # long enough for some 20 ppm under 200 ms of jitter, short enough to follow a wandering clock
+WINDOW_S = 360  # long enough for some 20 ppm under 200 ms of jitter, short enough to follow a wandering clock
 CREDIBLE_S = 60
 CREDIBLE_AGAIN_S = 150  # after a step the old rate is the better one for longer
 FITTING_SHARE = 0.75  # of the buckets that must lie close to a line for its slope to be believed
 SMALLEST_DRIFT = 1e-6  # less is rounding, and a file stamped from its sample count keeps a scale of exactly 1
 LARGEST_DRIFT = 0.05  # more is no drift but a wrong `rate_hz`
-LOOSE_S = 0.5  # how far a stamp may stray while the rate is unknown
-TIGHT_S = 0.02  # and afterwards, beyond the jitter
+LOOSE_S = 0.5  # how far a stamp may lie from the line, beyond the jitter
+TIGHT_S = 0.02  # and how far the best stamp of a bucket may
 JITTER_MEMORY = 30
 FEWEST_STRAYS = 5
 STRAYS_KEPT = 64
@@ -57,7 +57,7 @@ def observe(drift: Drift, stamp: Stamp, sender_stamped: bool, events: list[str])
     delay_s = drift.delay_s(stamp)
     drift.jitter_s += (min(abs(delay_s - drift.last_delay_s), LOOSE_S) - drift.jitter_s) / JITTER_MEMORY
     drift.last_delay_s = delay_s
-    if drift.wrong or abs(delay_s) > drift.jitter_s + (TIGHT_S if drift.credible else LOOSE_S):
+    if drift.wrong or abs(delay_s) > drift.jitter_s + LOOSE_S:
         drift.strays = [*drift.strays[1 - STRAYS_KEPT :], stamp]
         _explain_strays(drift, sender_stamped, events)
         return
@@ -67,13 +67,11 @@ def observe(drift: Drift, stamp: Stamp, sender_stamped: bool, events: list[str])
         if delay_s < drift.delay_s(buckets[-1]):
             buckets[-1] = stamp
     else:
-        _refit(drift)
+        _refit(drift, events)
         drift.buckets.append(stamp)
-    if delay_s < 0:
-        drift.anchor = stamp
 
 
-def _refit(drift: Drift) -> None:
+def _refit(drift: Drift, events: list[str]) -> None:
     if not drift.buckets:
         return
     buckets = drift.buckets = [bucket for bucket in drift.buckets if bucket[0] > drift.buckets[-1][0] - WINDOW_S]
@@ -86,7 +84,9 @@ def _refit(drift: Drift) -> None:
         elif abs(slope - 1) <= LARGEST_DRIFT:
             drift.slope = slope if abs(slope - 1) > SMALLEST_DRIFT else 1.0
             drift.credible |= span_s >= CREDIBLE_S
-    drift.anchor = min(buckets[-CREDIBLE_S // BUCKET_S :], key=drift.delay_s)
+        elif span_s >= CREDIBLE_S:
+            _disbelieve(drift, events)
+    drift.anchor = min(buckets[-CREDIBLE_S // BUCKET_S if drift.credible else -1 :], key=drift.delay_s)
 
 
 def _bottom_line(stamps: list[Stamp]) -> tuple[float, Stamp]:
@@ -122,8 +122,13 @@ def _explain_strays(drift: Drift, sender_stamped: bool, events: list[str]) -> No
             events.append("clock_step")
             drift.anchor = min(strays[half:], key=drift.delay_s)
             drift.wrong, drift.buckets, drift.strays = False, [], []
-    elif not drift.wrong and (low > 1 + LARGEST_DRIFT or high < 1 - LARGEST_DRIFT) and high < 2 * low:
+    elif not drift.wrong and (low > 1 + LARGEST_DRIFT or high < 1 - LARGEST_DRIFT):
+        straight = (high - low) * span_s / 2 <= LOOSE_S
         beyond_jitter = abs(pace - 1) * span_s > LOOSE_S + drift.jitter_s
-        if beyond_jitter and (span_s >= WRONG_AFTER_S or not drift.credible):
-            events.append("wrong_rate")
-            drift.wrong, drift.credible, drift.slope, drift.anchor = True, False, 1.0, strays[-1]
+        if straight and beyond_jitter and (span_s >= WRONG_AFTER_S or not drift.credible):
+            _disbelieve(drift, events)
+
+
+def _disbelieve(drift: Drift, events: list[str]) -> None:
+    events.append("wrong_rate")
+    drift.wrong, drift.credible, drift.slope = True, False, 1.0

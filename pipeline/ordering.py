@@ -6,12 +6,14 @@ from operator import attrgetter
 
 import msgspec
 
+from pipeline.drift import LARGEST_DRIFT
 from schemas.raw import Chunk
 
 # A chunk further ahead than this is not waited around: it follows an outage, or is not this sensor's at all.
 FAR_AHEAD_S = 30
 # No sender retries for longer, so a freshly stamped chunk further behind belongs to a restart.
 FAR_BEHIND_S = 120
+STAMP_SLACK_S = 1  # a repeat's stamp fits the stream's clock this well, drift apart
 # Another sender takes the bed when it has sent this much with no word from the present one, or LONG_TAKEOVER_S in
 # fewer chunks. So a restart is followed within seconds, and two live senders never take turns.
 TAKEOVER_S = 3
@@ -31,9 +33,9 @@ class Order(msgspec.Struct):
     source: Source | None = None
     next_index: int = 0
     ended: bool = False
-    newest_stamp_s: float = 0.0
     opening: bytes = b""  # the stream's first samples, by which a repeat of chunk 0 is known
     last: tuple[int, bytes] = (-1, b"")  # the last chunk's index and first samples
+    last_stamp_s: float = 0.0
     gaps: list[tuple[int, int]] = []
     early: list[Chunk] = []  # ahead of a missing chunk, by index
     rivals: list[Chunk] = []  # from a restart or a second sender, as they came
@@ -97,7 +99,6 @@ def put_in_order(order: Order, chunk: Chunk, reorder_s: float, events: list[str]
 
 def _begin(order: Order, chunk: Chunk) -> Released:
     order.source, order.next_index, order.gaps = _source(chunk), chunk.index, []
-    order.newest_stamp_s = chunk.stamp_s
     order.opening = _opening(chunk) if chunk.index == 0 else b""
     return [(_advance(order, chunk, []), True)]
 
@@ -116,7 +117,7 @@ def _advance(order: Order, chunk: Chunk, events: list[str]) -> Chunk:
             stamp_s=chunk.stamp_s + known / chunk.rate_hz,
         )
     order.next_index, order.ended = _stop(chunk), chunk.end
-    order.newest_stamp_s = max(order.newest_stamp_s, chunk.stamp_s)
+    order.last_stamp_s = chunk.stamp_s
     order.last = chunk.index, _opening(chunk)
     return chunk
 
@@ -145,12 +146,11 @@ def _is_restart(order: Order, chunk: Chunk) -> bool:
     near = FAR_AHEAD_S * chunk.rate_hz
     if any(_source(rival) == order.source and abs(chunk.index - _stop(rival)) < near for rival in order.rivals[-1:]):
         return True
-    if chunk.stamp_s <= order.newest_stamp_s:
+    since_s = (chunk.index - order.last[0]) / chunk.rate_hz
+    if abs(chunk.stamp_s - order.last_stamp_s - since_s) <= STAMP_SLACK_S + LARGEST_DRIFT * abs(since_s):
         return False
     # Kafka stamps a retry afresh, so only the sender's own stamp shows that an early index is new.
-    far_behind = order.next_index - chunk.index > FAR_BEHIND_S * chunk.rate_hz
-    fresh = chunk.sender_stamped and chunk.stamp_s > order.newest_stamp_s + _length(chunk) / chunk.rate_hz / 2
-    return far_behind or (fresh and chunk.index < near and chunk.index != order.last[0])
+    return since_s < -FAR_BEHIND_S or (chunk.sender_stamped and chunk.index < near and _stop(chunk) < order.next_index)
 
 
 def _why_stale(order: Order, chunk: Chunk) -> str:
@@ -166,8 +166,9 @@ def _object(order: Order, events: list[str]) -> None:
     order.unopposed = 0
     order.objections += 1
     if order.objections >= TAKEOVER_CHUNKS:
-        events += ["second_sender"] * len(order.rivals)
-        order.rivals, order.objections = [], 0
+        kept = order.rivals[-1:] if len(order.rivals) > 1 else []  # to know that sender's next chunk by
+        events += ["second_sender"] * (len(order.rivals) - len(kept))
+        order.rivals, order.objections = kept, 0
 
 
 def _challenge(order: Order, chunk: Chunk, reorder_s: float, events: list[str]) -> Released:

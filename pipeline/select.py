@@ -20,7 +20,8 @@ MAX_LAG = HALF_RATE_HZ * 2
 QUALITY_MEMORY_S = 15
 JUDGED_AFTER_S = 5
 # Only noise: low in itself, and far below the best channel. In an empty bed all are low, and all stay.
-NOISE_QUALITY = 0.13
+NOISE_QUALITY = 0.1
+CLEAR_QUALITY = 0.15
 NOISE_SHARE = 0.4
 RECOVERY = 1.25  # by how much a channel must pass those limits to come back
 FAULT_MEMORY_S = 4
@@ -165,7 +166,7 @@ def _rank(
     for c in range(count):
         fact = facts[c]
         limit = min(NOISE_QUALITY, NOISE_SHARE * best) * (RECOVERY if fact[_NOISE] else 1.0)
-        fact[_NOISE] = fact[_SECONDS] >= JUDGED_AFTER_S and best > NOISE_QUALITY and fact[_QUALITY] < limit
+        fact[_NOISE] = fact[_SECONDS] >= JUDGED_AFTER_S and best > CLEAR_QUALITY and fact[_QUALITY] < limit
         if sound:
             usable[c] &= not fact[_NOISE]
         else:
