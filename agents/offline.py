@@ -1,0 +1,147 @@
+"""Notices that a sensor has gone silent: the one thing that needs the wall clock.
+
+A notice's id names the last chunk that was heard, and its content follows from that chunk and the id alone. So
+whichever worker repeats it says the same.
+"""
+
+import math
+import time
+from typing import Literal
+
+import msgspec
+
+from schemas.raw import Chunk
+from schemas.results import Alert, Result, Vitals, utc
+
+NOTICE_EVERY_S = 5
+# After a break in the watch, a sensor's own Kafka client needs time to find the broker again.
+RECONNECT_S = 5
+
+
+class Sensor(msgspec.Struct):
+    """The last that was heard of a bed. It is part of the filter agent's checkpoint."""
+
+    origin: tuple[int, int]  # partition and offset of the chunk
+    sent_ms: int  # its Kafka timestamp
+    stream: str
+    end_s: float  # its end, on the stream's clock
+    end_unix_s: float  # and on the sender's
+    chunk_s: float
+    heard_unix_s: float  # on the worker's
+    closed: bool = False
+    offline: bool = False
+
+
+class SensorWatch:
+    """One bed's silence. Times called `now_s` and `since_s` are on the monotonic clock."""
+
+    def __init__(self, bed: str, offline_after_s: float, sensor: Sensor | None = None) -> None:
+        self.bed = bed
+        self.offline_after_s = offline_after_s
+        self.sensor = sensor
+        self._heard_s = -math.inf
+        self._announced = False
+        self._last_notice = -1
+
+    def hear(self, chunk: Chunk, sent_ms: int, made_frames: bool, now_s: float) -> list[Result]:
+        before = self.sensor
+        start_s, chunk_s = chunk.index / chunk.rate_hz, chunk.samples.shape[1] / chunk.rate_hz
+        end_s = start_s + chunk_s
+        if before and before.closed and before.stream == chunk.stream and end_s <= before.end_s and not made_frames:
+            return []  # a straggler of a stream that has ended
+        self.sensor = Sensor(
+            chunk.origin, sent_ms, chunk.stream, end_s, chunk.stamp_s + chunk_s, chunk_s, time.time(), chunk.end
+        )
+        self._heard_s = now_s
+        if not (before and before.offline):
+            return []
+        cleared = msgspec.structs.replace(
+            self._alert(before, "cleared", "back", 0, "The sensor is sending again."),
+            stream=chunk.stream,
+            time_s=round(start_s, 3),
+            time=utc(chunk.stamp_s),
+        )
+        return self._conclude(before, cleared)
+
+    def is_quiet(self, now_s: float) -> bool:
+        """A chunk is overdue, so it is time to ask whether the bed sends to another partition."""
+        sensor = self.sensor
+        return bool(sensor and not sensor.closed and now_s - self._heard_s > sensor.chunk_s + self.offline_after_s / 4)
+
+    def falls_offline(self, since_s: float, now_s: float) -> bool:
+        """Mark the sensor if it is newly offline. The input has been followed with no break since `since_s`.
+
+        The mark must be in a checkpoint before `notices` is called, or a crash could leave an alert nobody clears.
+        """
+        sensor = self.sensor
+        if not sensor or sensor.closed or sensor.offline:
+            return False
+        silent_since_s = self._heard_s if self._heard_s >= since_s else since_s + RECONNECT_S
+        sensor.offline = now_s - silent_since_s > self._patience_s(sensor)
+        return sensor.offline
+
+    def notices(self) -> list[Result]:
+        """What is due for a sensor that is marked offline."""
+        sensor = self.sensor
+        if not (sensor and sensor.offline):
+            return []
+        out = self._announce(sensor)
+        patience_s = self._patience_s(sensor)
+        number = max(0, int((time.time() - sensor.heard_unix_s - patience_s) // NOTICE_EVERY_S))
+        if number != self._last_notice:
+            self._last_notice = number
+            silent_s = patience_s + number * NOTICE_EVERY_S
+            out.append(
+                Vitals(
+                    id=f"{self._episode(sensor)}/{number}",
+                    bed=self.bed,
+                    stream=sensor.stream,
+                    time_s=round(sensor.end_s + silent_s, 3),
+                    time=utc(sensor.end_unix_s + silent_s),
+                    state="offline",
+                )
+            )
+        return out
+
+    def leave(self, cause: str, text: str) -> list[Result]:
+        """Stop watching here, and clear the alert if there is one."""
+        sensor, self.sensor = self.sensor, None
+        if not (sensor and sensor.offline):
+            return []
+        silent_s = math.ceil(max(time.time() - sensor.heard_unix_s, self._patience_s(sensor)))
+        return self._conclude(sensor, self._alert(sensor, "cleared", f"{cause}-{silent_s}", silent_s, text))
+
+    def _patience_s(self, sensor: Sensor) -> float:
+        return sensor.chunk_s + self.offline_after_s
+
+    def _episode(self, sensor: Sensor) -> str:
+        return "{}/offline-{}-{}".format(self.bed, *sensor.origin)
+
+    def _announce(self, sensor: Sensor) -> list[Result]:
+        if self._announced:
+            return []
+        self._announced = True
+        text = "The sensor has stopped sending, so this bed is not being watched. Check its cable and power."
+        return [self._alert(sensor, "raised", "raised", self._patience_s(sensor), text)]
+
+    def _conclude(self, sensor: Sensor, cleared: Alert) -> list[Result]:
+        out = [*self._announce(sensor), cleared]
+        self._announced, self._last_notice = False, -1
+        return out
+
+    def _alert(
+        self, sensor: Sensor, state: Literal["raised", "cleared"], name: str, silent_s: float, text: str
+    ) -> Alert:
+        return Alert(
+            id=f"{self._episode(sensor)}/{name}",
+            bed=self.bed,
+            stream=sensor.stream,
+            time_s=round(sensor.end_s + silent_s, 3),
+            time=utc(sensor.end_unix_s + silent_s),
+            alert_id=self._episode(sensor),
+            kind="sensor_offline",
+            state=state,
+            priority="medium",
+            text=text,
+            evidence={"limit_s": round(self._patience_s(sensor), 3)},
+        )

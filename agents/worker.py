@@ -1,0 +1,131 @@
+"""The worker process. Whatever goes wrong with Kafka has one cure: drop everything, connect again and restore."""
+
+import asyncio
+import gc
+import logging
+import threading
+import time
+from collections.abc import Callable, Coroutine, Sequence
+from contextlib import suppress
+from importlib import import_module
+from typing import Any
+
+from aiokafka import AIOKafkaProducer
+from aiokafka.errors import KafkaError
+
+from agents import metrics
+from agents.admin import ensure_topics
+from agents.agent import StageAgent
+from agents.connection import KafkaSettings
+from agents.health import Health, supervised
+from agents.intake import HAND_OVER_S, Intake, request_timeout_s
+from agents.logs import set_up_logging, warn_sparingly
+from agents.overrides import WorkerApp
+from agents.settings import AGENT_NAMES, WorkerSettings
+from agents.wiring import Wiring
+from pipeline.settings import StageSettings
+from pipeline.warm_up import warm_up
+from schemas import topics
+from schemas.errors import WardbeatError
+
+log = logging.getLogger(__name__)
+
+RETRY_S = 1
+TICK_S = 0.1
+CLOSE_S = 2
+
+
+class Worker:
+    def __init__(self, kafka: KafkaSettings, worker: WorkerSettings, stages: StageSettings) -> None:
+        self.stopping = threading.Event()
+        self._kafka, self._worker, self._stages = kafka, worker, stages
+        self._health = Health()
+        self._wirings: list[Wiring] = [
+            import_module(f"agents.{name}").AGENT for name in AGENT_NAMES if name in worker.agents
+        ]
+
+    def run(self) -> None:
+        """Work until `stopping` is set, then hand the beds over."""
+        set_up_logging(self._worker)
+        with supervised(self._worker, self._health) as url:
+            log.info("starting %s; metrics at %s/metrics", ", ".join(wiring.name for wiring in self._wirings), url)
+            warm_up(self._stages)
+            gc.freeze()  # or each full collection walks all of numba, and stalls every bed
+            while not self.stopping.is_set():
+                self._health.waiting_for = "the broker"
+                try:
+                    asyncio.run(self._session())
+                except (KafkaError, OSError) as error:
+                    metrics.RECONNECTS.inc()
+                    text = f"waiting for the broker at {self._kafka.broker}: {str(error) or type(error).__name__}"
+                    warn_sparingly(log, ("broker",), text)
+                    self.stopping.wait(RETRY_S)
+        log.info("stopped")
+
+    async def _session(self) -> None:
+        app = WorkerApp(self._kafka, request_timeout_s(self._worker))
+        agents = [StageAgent(app, wiring) for wiring in self._wirings]
+        intake = Intake(app, agents, self._stages, self._worker, self._health)
+        task = asyncio.create_task(self._serve(app, intake))
+        try:
+            await self._supervise(task)
+            await _attempt(intake.hand_over, HAND_OVER_S)
+        finally:
+            task.cancel()
+            await _attempt(intake.leave, CLOSE_S)
+            await _attempt(app.stop, CLOSE_S)
+
+    async def _serve(self, app: WorkerApp, intake: Intake) -> None:
+        await ensure_topics(self._kafka)
+        await app.start()
+        await _check_partitions(app.batch_producer, self._kafka, self._wirings)
+        if not any(wiring.source == topics.RAW for wiring in self._wirings):
+            return await intake.run()
+        try:
+            async with asyncio.TaskGroup() as tasks:
+                tasks.create_task(intake.run())
+                tasks.create_task(intake.peers.listen(self._kafka))
+        except ExceptionGroup as errors:
+            raise errors.exceptions[0] from None
+
+    async def _supervise(self, task: asyncio.Task[None]) -> None:
+        """Return when it is time to stop. Raise if the task fails, or if it has long had no answer from the broker."""
+        health, was_up = self._health, False
+        limit_s, quiet_s, answered_s = 2 * request_timeout_s(self._worker), 0.0, health.answered_s
+        while not self.stopping.is_set():
+            health.stuck_s = 0
+            began_s = time.monotonic()
+            await asyncio.wait([task], timeout=TICK_S)
+            if task.done():
+                return task.result()
+            # A pause of the process counts as one second.
+            quiet_s = quiet_s + min(1, time.monotonic() - began_s) if answered_s == health.answered_s else 0
+            answered_s = health.answered_s
+            if quiet_s > limit_s:
+                raise TimeoutError(f"no progress for {limit_s:.0f} s")
+            if not health.waiting_for and was_up != (quiet_s < 5):
+                was_up = not was_up
+                if not was_up:
+                    log.warning("waiting for the broker at %s: it has stopped answering", self._kafka.broker)
+        return None
+
+
+async def _attempt(step: Callable[[], Coroutine[Any, Any, None]], seconds: float) -> None:
+    """A step of closing down, which a broker that is gone must not hold up."""
+    with suppress(KafkaError, OSError):
+        task = asyncio.create_task(step())
+        await asyncio.wait([task], timeout=seconds)
+        if task.done() and not task.cancelled():
+            task.result()
+
+
+async def _check_partitions(producer: AIOKafkaProducer, kafka: KafkaSettings, wirings: Sequence[Wiring]) -> None:
+    """Output goes to its input's partition number, which must exist."""
+    for wiring in wirings:
+        needed = len(await producer.partitions_for(kafka.topic(wiring.source)))
+        for target in sorted({*wiring.targets, topics.CHECKPOINTS, topics.DEAD_LETTER}):
+            if (count := len(await producer.partitions_for(kafka.topic(target)))) < needed:
+                raise WardbeatError(
+                    f"the topic {kafka.topic(target)} has {count} partitions, but {kafka.topic(wiring.source)} has "
+                    f"{needed}; give all of Wardbeat's topics the same number"
+                )

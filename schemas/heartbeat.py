@@ -1,0 +1,20 @@
+"""`workers`: each worker's sign of life, which tells a silent sensor from a stopped pipeline."""
+
+from schemas import topics
+from schemas.message import Message
+
+HEARTBEAT_S = 1.0
+SILENT_AFTER_S = 5.0  # an agent that has not reported a partition for this long is not working on it
+
+
+class Heartbeat(Message, kw_only=True):
+    """Sent to partition 0 by a worker that is processing."""
+
+    TOPIC = topics.WORKERS
+
+    worker: str  # opaque, and the Kafka key
+    current: dict[str, list[int]]  # for each agent, the partitions where it has worked off all its input
+    behind: dict[str, list[int]]  # and those where it is catching up
+    # A bed that is quiet on one partition may have moved to another, with a producer that hashes its key otherwise.
+    quiet: dict[str, int] = {}  # beds that have stopped sending, each with the Kafka timestamp of its last chunk
+    heard: dict[str, int] = {}  # the answer: those of them that this worker has a later chunk of
