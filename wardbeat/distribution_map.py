@@ -52,7 +52,7 @@ def distribution_map(
 
 
 def outlier_factors(ordered_ms: NDArray[np.float64]) -> NDArray[np.float64]:
-    """The local outlier factor of each of more than `NEIGHBOURS` sorted values: its neighbours' density over its own."""
+    """The local outlier factor of each of more than `NEIGHBOURS` sorted values: the density around over its own."""
     k, count = NEIGHBOURS, len(ordered_ms)
     # On a line, a value and its k nearest are one of the k + 1 runs that hold it: the one that reaches least far.
     around = sliding_window_view(np.pad(ordered_ms, k, constant_values=(-np.inf, np.inf)), 2 * k + 1)

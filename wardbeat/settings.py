@@ -1,6 +1,7 @@
 """All settings, and how they are gathered: a TOML file, then `WARDBEAT_*` variables, then flags."""
 
 import difflib
+import json
 import os
 import re
 import tomllib
@@ -26,6 +27,8 @@ SHORT_VARIABLES = {
     "WARDBEAT_PREFIX": "kafka.prefix",
     "WARDBEAT_METHOD": "pipeline.method",
 }
+# Kubernetes gives every pod such variables for each service, and so for one named wardbeat.
+_SERVICE_LINK = re.compile(r"_SERVICE_(HOST|PORT)|_PORT_\d+_(TCP|UDP)")
 
 
 class Settings(StageSettings):
@@ -79,7 +82,9 @@ def _bare(kind: inspect.Type) -> inspect.Type:
 def _read_file(file: Path) -> dict[str, Any]:
     try:
         data = file.read_bytes()
-        return tomllib.loads(data.decode("utf-16" if data[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig"))
+        # JSON's rule finds UTF-8, -16 and -32, marked or not, for any text that begins with an ASCII character.
+        text = data.decode(json.detect_encoding(data))
+        return tomllib.loads(re.sub(r"\r\n?", "\n", text))
     except OSError as error:
         raise WardbeatError(f"cannot read the settings file {file}: {error.strerror}") from None
     except UnicodeDecodeError as error:
@@ -92,6 +97,8 @@ def _read_file(file: Path) -> dict[str, Any]:
 def _variables(environ: Mapping[str, str]) -> Iterator[tuple[str, str]]:
     known = {variable_of(name): name for name, _ in every_setting()} | SHORT_VARIABLES
     for variable in sorted(environ):
+        if _SERVICE_LINK.search(variable) or (variable.endswith("_PORT") and "://" in environ[variable]):
+            continue
         if variable in known:
             yield known[variable], variable
         elif variable.startswith("WARDBEAT_") and variable != FILE_VARIABLE:
