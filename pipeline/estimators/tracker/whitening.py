@@ -1,0 +1,118 @@
+"""A filter across time and channels that leaves the background white, so that a plain correlation is the best one.
+
+It weighs each channel and band by how little noise it has, and cancels what disturbs several channels at once.
+"""
+
+import numpy as np
+
+from pipeline.jit import kernel
+
+TAPS = 12
+_LANES = 100  # partial sums, which let the products vectorise in a fixed order; an excerpt is a multiple of it
+_BLOCK = 50
+_LOUDEST = 4.0  # times the median power
+
+
+@kernel
+def tame(signal: np.ndarray) -> np.ndarray:
+    """A copy with its loud half seconds turned down, so that a twitch does not dominate what is learnt."""
+    channels, blocks = len(signal), signal.shape[1] // _BLOCK
+    tamed = np.empty_like(signal)
+    power = np.zeros(blocks + 1)
+    for channel in range(channels):
+        for block in range(blocks):
+            part, total = signal[channel, block * _BLOCK :], 0.0
+            for t in range(0, _BLOCK, 2):
+                total += np.float64(part[t]) ** 2
+            power[block] = total
+        limit = _LOUDEST * _upper_middle(power)
+        gain = 1.0
+        for block in range(blocks):
+            loudest = max(power[block], power[block + 1])
+            target = np.sqrt(limit / loudest) if loudest > limit else 1.0
+            if block == 0:
+                gain = target
+            part, out = signal[channel, block * _BLOCK :], tamed[channel, block * _BLOCK :]
+            level, slope = np.float32(gain), np.float32((target - gain) / _BLOCK)
+            for t in range(_BLOCK):
+                out[t] = part[t] * (level + slope * np.float32(t))
+            gain = target
+    return tamed
+
+
+@kernel
+def _upper_middle(values: np.ndarray) -> float:
+    """The 70th percentile of the values above zero: a slow heart leaves half of the blocks quiet."""
+    count = 0
+    for value in values:
+        count += value > 0
+    best = 0.0
+    for value in values:
+        above = 0
+        for other in range(len(values)):
+            above += values[other] > value
+        if above >= int(0.3 * count):
+            best = max(best, value)
+    return best
+
+
+@kernel
+def covariances(signal: np.ndarray) -> np.ndarray:
+    """[k, a, b] is the mean of channel a times channel b as it was k samples before."""
+    channels, n = signal.shape
+    padded = np.zeros((channels, TAPS + n), np.float32)
+    for a in range(channels):
+        source, out = signal[a], padded[a, TAPS:]
+        for t in range(n):
+            out[t] = source[t]
+    found = np.empty((TAPS, channels, channels))
+    lanes = np.empty(_LANES, np.float32)
+    for k in range(TAPS):
+        for a in range(channels):
+            for b in range(channels):
+                now, before = signal[a], padded[b, TAPS - k :]
+                for lane in range(_LANES):
+                    lanes[lane] = 0
+                for block in range(n // _LANES):
+                    first = np.uint64(block * _LANES)
+                    for lane in range(_LANES):
+                        lanes[lane] += now[first + np.uint64(lane)] * before[first + np.uint64(lane)]
+                total = 0.0
+                for lane in range(_LANES):
+                    total += lanes[lane]
+                found[k, a, b] = total / n
+    return found
+
+
+@kernel
+def whitener(covariance: np.ndarray, floor: float) -> np.ndarray:
+    """The filter as (outputs, channels, TAPS), oldest tap first. Bands under `floor` of the power are not raised.
+
+    It is the last rows of the inverse Cholesky factor of the covariance of TAPS successive samples.
+    """
+    channels = covariance.shape[1]
+    size = TAPS * channels
+    upper = np.zeros((size, size))
+    for i in range(size):
+        for j in range(i, size):
+            upper[i, j] = covariance[j // channels - i // channels, j % channels, i % channels]
+        upper[i, i] = upper[i, i] * (1 + floor) if upper[i, i] > 0 else 1.0
+    for i in range(size):
+        row = upper[i, i:]
+        root = np.sqrt(row[0])
+        for j in range(size - i):
+            row[j] /= root
+        for k in range(1, size - i):
+            factor, source, out = row[k], row[k:], upper[i + k, i + k :]
+            for j in range(len(out)):
+                out[j] -= factor * source[j]
+    taps = np.empty((channels, channels, TAPS), np.float32)
+    solved = np.empty(size)
+    for output in range(channels):
+        for i in range(size - 1, -1, -1):
+            total = 1.0 if i == size - channels + output else 0.0
+            for j in range(i + 1, size):
+                total -= upper[i, j] * solved[j]
+            solved[i] = total / upper[i, i]
+            taps[output, i % channels, i // channels] = solved[i]
+    return taps
