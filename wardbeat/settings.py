@@ -117,8 +117,10 @@ def _put(tree: dict[str, Any], name: str, value: Any) -> None:
 
 
 def _suggest(name: str, known: Iterable[str]) -> str:
-    close = difflib.get_close_matches(name, list(known), n=1, cutoff=0.5)
-    return f"did you mean {close[0]}?" if close else "docs/reference.md lists them all"
+    known = list(known)
+    misplaced = [other for other in known if other.rpartition(".")[2] == name.rpartition(".")[2]]
+    close = misplaced or difflib.get_close_matches(name, known, n=1, cutoff=0.5)
+    return f"did you mean {' or '.join(close)}?" if close else "docs/reference.md lists them all"
 
 
 def _explain(error: str, sources: Mapping[str, str], file: str) -> str:
