@@ -6,7 +6,7 @@ import msgspec
 import numpy as np
 
 from pipeline.jit import kernel
-from schemas.inner import TENTHS, WORKING_RATE_HZ
+from schemas.inner import BREATHING_RATE_HZ, TENTHS, WORKING_RATE_HZ, Frame
 
 HISTORY_S = 24
 _POLE = 0.88  # a 2 Hz high-pass, so that what is left of the breathing does not set the scale
@@ -21,6 +21,18 @@ class Excerpt(NamedTuple):
     signal: np.ndarray  # (channels, n), zero where it is not clear
     clear: np.ndarray  # (n,), false in movement and gaps
 
+    @property
+    def clear_s(self) -> float:
+        return np.count_nonzero(self.clear) / WORKING_RATE_HZ
+
+    def split(self, last_s: int) -> tuple["Excerpt", "Excerpt"]:
+        """All but the last seconds, and those."""
+        at = len(self.clear) - last_s * WORKING_RATE_HZ
+        return (
+            Excerpt(self.start_s, self.signal[:, :at].copy(), self.clear[:at]),
+            Excerpt(self.start_s + at // WORKING_RATE_HZ, self.signal[:, at:].copy(), self.clear[at:]),
+        )
+
 
 class History(msgspec.Struct):
     """A ring of seconds. Each is stored as 16-bit numbers with a step of its own, so any unit fits."""
@@ -28,6 +40,7 @@ class History(msgspec.Struct):
     samples: np.ndarray
     steps: np.ndarray
     blocked: np.ndarray
+    breaths: list[bytes]  # each second's `packed_breathing`
     carry: np.ndarray  # the high-pass filter's state
     end_s: int = 0
     seconds: int = 0
@@ -38,14 +51,16 @@ class History(msgspec.Struct):
             np.zeros((channels, HISTORY_S, WORKING_RATE_HZ), np.int16),
             np.zeros((channels, HISTORY_S), np.float32),
             np.zeros(HISTORY_S, np.int16),
+            [b""] * HISTORY_S,
             np.zeros(channels),
         )
 
-    def append(self, start_s: int, signal: np.ndarray, blocked: int) -> None:
-        slot = start_s % HISTORY_S
+    def append(self, frame: Frame, signal: np.ndarray) -> None:
+        slot = frame.start_s % HISTORY_S
         _store(signal, self.carry, self.samples, self.steps, slot)
-        self.blocked[slot] = blocked
-        self.end_s = start_s + 1
+        self.blocked[slot] = frame.blocked
+        self.breaths[slot] = frame.packed_breathing
+        self.end_s = frame.start_s + 1
         self.seconds += 1
 
     def since(self, start_s: int, channels: np.ndarray) -> Excerpt:
@@ -53,6 +68,12 @@ class History(msgspec.Struct):
         seconds = min(self.end_s - start_s, self.seconds, HISTORY_S)
         start_s = self.end_s - seconds
         return Excerpt(start_s, *_load(self.samples, self.steps, self.blocked, channels, start_s, seconds))
+
+    def breathing(self, start_s: int) -> np.ndarray:
+        """The breathing band of every channel, from the start of an excerpt on."""
+        packed = b"".join(self.breaths[second % HISTORY_S] for second in range(start_s, self.end_s))
+        seconds = np.frombuffer(packed, "<f4").reshape(-1, len(self.carry), BREATHING_RATE_HZ)
+        return seconds.transpose(1, 0, 2).reshape(len(self.carry), -1).astype(np.float64)
 
 
 @kernel

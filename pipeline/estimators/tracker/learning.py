@@ -1,4 +1,6 @@
-"""Finding a heartbeat of unknown shape and rate."""
+"""Finding a beat of unknown shape and rate: a few strong windows each seed a template, and the best one grows."""
+
+from typing import NamedTuple
 
 import numpy as np
 
@@ -6,51 +8,62 @@ from pipeline.estimators.tracker.history import Excerpt
 from pipeline.estimators.tracker.matching import AT, average, filtered
 from pipeline.estimators.tracker.model import Model, fit, window
 from pipeline.estimators.tracker.track import K, Habit, Track, follow
-from pipeline.estimators.tracker.whitening import covariances, tame, whitener
-
-DEBUG = False
-
-def learn(excerpt: Excerpt, channels: np.ndarray) -> tuple[Model, Track] | None:
-    signal = tame(excerpt.signal)
-    covariance = covariances(signal)
-    white = filtered(signal, whitener(covariance * np.eye(len(channels)), K["seedfloor"]))
-    power = np.convolve((white * white).sum(0), _BUMP, "same") * excerpt.clear
-    length = K["seedlen"]
-    lead = round(K["lead"] * length)
-    power[: lead + 12] = power[lead - length :] = 0
-    guesses = []
-    for _ in range(K["seeds"]):
-        at = int(power.argmax())
-        if power[at] <= 0:
-            break
-        power[max(at - 60, 0) : at + 60] = 0
-        track = follow(white, excerpt.clear, white[:, at - lead : at - lead + length].copy(), None)
-        guesses.append((track, lead, None))
-    for keep in (8, 4, 2, 2):
-        guesses.sort(key=lambda guess: -guess[0].evidence)
-        guesses = [_improve(white, excerpt.clear, *guess) for guess in guesses[:keep]]
-        if DEBUG: print([(round(g[0].evidence), round(g[2].usual), round(g[2].match,1)) for g in guesses])
-    if not guesses:
-        return None
-    track, lead, habit = max(guesses, key=lambda guess: guess[0].evidence)
-    for _ in range(2):
-        model = fit(excerpt, channels, track.table[AT] + lead, track.beat, habit)
-        track, lead = model.follow(excerpt), model.lead
-        habit = model.habit = track.habit(habit)
-    return model, model.follow(excerpt)
-
+from pipeline.estimators.tracker.whitening import TAPS, covariances, tame, whitener
 
 _BUMP = np.hanning(25)
+_REACH = 50
+K.update(rounds=(8,4,2), polish=1)
+
+class _Guess(NamedTuple):
+    track: Track
+    lead: int
+    habit: Habit
+    explained: float
 
 
-def _improve(white, clear, track, lead, habit):
-    first = habit is None
-    habit = track.habit(habit or Habit(3.0, 0.7), 0.7 if first else 1.0)
+def learn(excerpt: Excerpt) -> Model | None:
+    """The likeliest repeating shape. Noise has one too, so it is still to be tested on other seconds."""
+    signal, clear = tame(excerpt.signal), excerpt.clear
+    white = filtered(signal, whitener(covariances(signal) * np.eye(len(signal)), K["seedfloor"]))
+    length = K["seedlen"]
+    lead = round(K["lead"] * length)
+    power = _envelope(white) * clear
+    power[: lead + TAPS] = power[lead - length :] = 0
+    guesses = []
+    while len(guesses) < K["seeds"] and power[at := int(power.argmax())] > 0:
+        power[max(at - _REACH, 0) : at + _REACH] = 0
+        track = follow(white, clear, white[:, at - lead : at - lead + length].copy(), None)
+        guesses.append(_judged(white, track, lead, Habit(3.0, 0.7), 0.7))
+    if not guesses:
+        return None
+    for turn, keep in enumerate(K["rounds"]):
+        guesses.sort(key=lambda guess: -guess.explained)
+        guesses = [_improved(white, clear, guess, turn > 0) for guess in guesses[:keep]]
+    track, lead, habit, _ = max(guesses, key=lambda guess: guess.explained)
+    model = fit(excerpt, track.table[AT] + lead, track.beat, habit)
+    for _ in range(K["polish"]):
+        model = model.refitted(excerpt, model.follow(excerpt), afresh=True)
+    return model
+
+
+def _envelope(signal: np.ndarray) -> np.ndarray:
+    return np.convolve((signal * signal).sum(0), _BUMP, "same")
+
+
+def _judged(white: np.ndarray, track: Track, lead: int, before: Habit, weight: float) -> _Guess:
+    """Twice the rate averages unlike things, and half of it leaves beats out: both explain less than the truth."""
+    habit = track.habit(before, weight)
     beats = track.table[AT] + lead
-    wide = average(white, beats - 50, track.beat, 100)
+    wide = average(white, beats - _REACH, track.beat, 2 * _REACH)
     reach = min(round(habit.usual / 2), 38)
-    power = np.convolve((wide * wide).sum(0), _BUMP, "same")
-    shift = int(power[50 - reach : 51 + reach].argmax()) - reach
-    lead, length = window(habit.usual)
-    template = average(white, beats + shift - lead, track.beat, length)
-    return follow(white, clear, template, None if first else habit), lead, habit
+    shift = int(_envelope(wide)[_REACH - reach : _REACH + reach + 1].argmax()) - reach
+    new_lead, length = window(habit.usual)
+    mean = average(white, beats + (shift - new_lead), track.beat, length)
+    explained = float((mean * mean).sum() * track.beat.sum()) - length * len(white) * 0.8
+    return _Guess(track, lead + shift, habit, explained)
+
+
+def _improved(white: np.ndarray, clear: np.ndarray, guess: _Guess, settled: bool) -> _Guess:
+    lead, length = window(guess.habit.usual)
+    template = average(white, guess.track.table[AT] + (guess.lead - lead), guess.track.beat, length)
+    return _judged(white, follow(white, clear, template, guess.habit if settled else None), lead, guess.habit, 1.0)

@@ -1,12 +1,14 @@
 """What is known of one heart in one posture, and how it is fitted to beats."""
 
+from functools import cache
+
 import msgspec
 import numpy as np
 
 from pipeline.estimators.tracker.history import Excerpt
-from pipeline.estimators.tracker.matching import average, filtered, without
+from pipeline.estimators.tracker.matching import AT, average, filtered, without
 from pipeline.estimators.tracker.track import K, Habit, Track, follow
-from pipeline.estimators.tracker.whitening import TAPS, covariances, tame, whitener
+from pipeline.estimators.tracker.whitening import covariances, tame, whitener
 
 # The mean beat is kept from this many samples before its strongest part to this many after.
 BEFORE = 40
@@ -14,16 +16,35 @@ AFTER = 60
 
 
 class Model(msgspec.Struct):
-    channels: np.ndarray
     shape: np.ndarray  # the mean beat, (channels, BEFORE + AFTER)
     background: np.ndarray  # the covariances of the signal without the beats
     taps: np.ndarray  # the whitening filter
     template: np.ndarray  # a part of the mean beat, whitened
     lead: int  # samples from the start of the template to the beat's time
+    sharpness: float
     habit: Habit
+    fits: int  # how many excerpts it is the mean of
 
     def follow(self, excerpt: Excerpt) -> Track:
         return follow(filtered(excerpt.signal, self.taps), excerpt.clear, self.template, self.habit)
+
+    def refitted(self, excerpt: Excerpt, track: Track, afresh: bool = False) -> "Model":
+        habit = track.habit(self.habit, 1.0 if afresh else max(K["hw"], 1 / (self.fits + 1)))
+        return fit(excerpt, track.table[AT] + self.lead, track.beat, habit, None if afresh else self)
+
+    def removed_from(self, excerpt: Excerpt) -> Excerpt:
+        """What is left when all of each beat is taken away."""
+        track = self.follow(excerpt)
+        length = min(round(self.habit.usual) + 8, BEFORE + AFTER)
+        lead = length * BEFORE // (BEFORE + AFTER)
+        rest = without(excerpt.signal, _part(self.shape, lead, length), track.table[AT] + (self.lead - lead), track.beat)
+        return excerpt._replace(signal=rest * excerpt.clear)
+
+    def explained(self, excerpt: Excerpt, track: Track) -> float:
+        """The power that these beats account for, in the sensor's unit squared."""
+        signal = tame(excerpt.signal)
+        rest = without(signal, _part(self.shape, self.lead, self.template.shape[1]), track.table[AT], track.beat)
+        return float(np.square(signal, dtype=float).mean() - np.square(rest, dtype=float).mean())
 
 
 def window(usual: float) -> tuple[int, int]:
@@ -32,22 +53,30 @@ def window(usual: float) -> tuple[int, int]:
     return round(K["lead"] * length), length
 
 
-def fit(
-    excerpt: Excerpt, channels: np.ndarray, beats: np.ndarray, chances: np.ndarray, habit: Habit,
-    earlier: Model | None = None, weight: float = 1.0,
-) -> Model:
-    """The model of the `beats`, in samples of the excerpt. It has `weight` against an earlier one of these channels."""
+def fit(excerpt: Excerpt, beats: np.ndarray, chances: np.ndarray, habit: Habit, earlier: Model | None = None) -> Model:
+    """The model of the `beats`, given in samples of the excerpt, as a running mean with an earlier one."""
+    fits = earlier.fits + 1 if earlier else 1
+    weight = np.float32(max(1 / fits, K["wmin"]))
     signal = tame(excerpt.signal)
     shape = average(signal, beats - BEFORE, chances, BEFORE + AFTER)
     if earlier:
-        shape = earlier.shape + np.float32(weight) * (shape - earlier.shape)
+        shape = earlier.shape + weight * (shape - earlier.shape)
     lead, length = window(habit.usual)
-    first = BEFORE - lead
-    edge = np.arange(length + 3, dtype=np.float32)
-    part = shape[:, first : first + length + 3] * np.minimum(np.minimum(edge, edge[::-1]) / 5, 1)
-    background = covariances(without(signal, part, beats - lead, chances))
+    background = covariances(without(signal, _part(shape, lead, length), beats - lead, chances))
     if earlier:
         background = earlier.background + weight * (background - earlier.background)
     taps = whitener(background, K["floor"])
-    template = filtered(shape, taps)[:, first : first + length].copy()
-    return Model(channels, shape, background, taps, template, lead, habit)
+    template = filtered(shape, taps)[:, BEFORE - lead : BEFORE - lead + length].copy()
+    sharpness = float(np.log(np.square(template[:, 1:] - template[:, :-1]).sum() + 1e-3))
+    return Model(shape, background, taps, template, lead, sharpness, habit, fits)
+
+
+def _part(shape: np.ndarray, lead: int, length: int) -> np.ndarray:
+    return shape[:, BEFORE - lead : BEFORE - lead + length] * _fade(length)
+
+
+@cache
+def _fade(length: int) -> np.ndarray:
+    """Soft ends, since a step would add to every band of what is left."""
+    edge = np.arange(length, dtype=np.float32)
+    return np.minimum(np.minimum(edge, edge[::-1]) / 7, 1)

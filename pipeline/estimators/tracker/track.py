@@ -9,7 +9,7 @@ from pipeline.estimators.tracker.matching import AT, MATCH, SINCE, SIZE, STRETCH
 from pipeline.estimators.tracker.sequence import posterior
 from pipeline.jit import kernel
 
-K = dict(local=0.7, gain=0.8, floor=0.01, seedfloor=0.03, lead=0.33, frac=0.9, maxlen=68, ev=2.0, minstep=0.03, minerr=0.03,scat=0.14,seeds=8,seedlen=48)
+K = dict(local=0.7, gain=0.8, floor=0.01, seedfloor=0.03, lead=0.33, frac=0.9, maxlen=68, ev=7, wmin=0.15, better=1.15, hw=0.3, poor=0.15, minstep=0.03, minerr=0.03,scat=0.14,seeds=8,seedlen=48)
 
 
 class Habit(msgspec.Struct, frozen=True):
@@ -31,6 +31,10 @@ class Track(NamedTuple):
     previous: np.ndarray  # the likeliest beat before it
     chance: np.ndarray  # that it ends an interval from there
     evidence: float  # the log odds of a rhythm against none
+
+    def sure(self) -> np.ndarray:
+        """The columns of the candidates that are likelier beats than not."""
+        return self.table[:, self.beat > 0.5]
 
     def habit(self, before: Habit, weight: float = 1.0) -> Habit:
         """The habit that these beats show, with `weight` against the one that found them."""
