@@ -25,7 +25,7 @@ class Keeper:
         self.shard = shard
         self.size = 0  # of the last checkpoint, in bytes
         self.urgent = False
-        self._saved_s = time.monotonic()
+        self.saved_s = time.monotonic()
         self._agent = shard.wiring.name
 
     def restore(self, records: Mapping[bytes, bytes], committed: int | None, end: int) -> None:
@@ -58,7 +58,7 @@ class Keeper:
         if self.urgent or shard.unsaved_bytes > max(BACKLOG_BYTES, BACKLOG_PER_CHECKPOINT_BYTE * self.size):
             return True
         if shard.unsaved_since_s is None:
-            return bool(shard.beds) and now_s - self._saved_s > min(REFRESH_S, shard.worker.forget_after_s)
+            return bool(shard.beds) and now_s - self.saved_s > min(REFRESH_S, shard.worker.forget_after_s)
         # Partitions take turns, by the golden ratio whatever their number, so that no one moment carries them all.
         every_s = shard.worker.checkpoint_s
         shift_s = shard.partition * 0.618 * every_s
@@ -67,7 +67,7 @@ class Keeper:
     def snapshot(self, now_s: float) -> list[Record]:
         """The records of a checkpoint. They may be written only once the shard's outbox is acknowledged."""
         shard = self.shard
-        gone = self._forget(now_s - self._saved_s)
+        gone = self._forget(now_s - self.saved_s)
         records: list[Record] = []
         self.size = 0
         for name, bed in shard.beds.items():
@@ -87,7 +87,7 @@ class Keeper:
         key = key_of(self._agent)
         records.append((key, seal(key, Summary(max(shard.floor, shard.position), len(shard.beds))), []))
         records += [(key_of(self._agent, name), None, []) for name in gone]
-        self._saved_s, self.urgent = now_s, False
+        self.saved_s, self.urgent = now_s, False
         shard.unsaved_since_s, shard.unsaved_bytes = None, 0
         return records
 

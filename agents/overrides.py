@@ -11,6 +11,7 @@ import faust
 from aiokafka import AIOKafkaConsumer, AIOKafkaProducer, TopicPartition
 from aiokafka.coordinator.assignors.range import RangePartitionAssignor
 from aiokafka.structs import OffsetAndMetadata
+from faust.app import BootStrategy
 from faust.transport.drivers.aiokafka import Producer
 from faust.types import AgentT
 
@@ -20,7 +21,7 @@ GROUP = "wardbeat"
 MAX_BATCH_BYTES = 900_000  # under Kafka's default limit
 
 
-class _AgentsAndProducer(faust.App.BootStrategy):
+class _AgentsAndProducer(BootStrategy):
     """Start neither Faust's consumer, nor its tables, nor its web server.
 
     The consumer costs more for each message than all the signal processing, commits after an agent has failed, hangs

@@ -205,5 +205,5 @@ class Shard:
         warn_sparingly(
             log,
             (name, topics.DEAD_LETTER, error.reason),
-            f"{name}: a message went to {topics.DEAD_LETTER} as {error.reason}; `wardbeat tail dead-letter` explains it",
+            f"{name}: a message went to {topics.DEAD_LETTER} as {error.reason}; see `wardbeat tail dead-letter`",
         )

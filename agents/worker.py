@@ -5,16 +5,15 @@ import gc
 import logging
 import threading
 import time
-from collections.abc import Callable, Coroutine, Sequence
+from collections.abc import Callable, Coroutine, Mapping
 from contextlib import suppress
 from importlib import import_module
 from typing import Any
 
-from aiokafka import AIOKafkaProducer
 from aiokafka.errors import KafkaError
 
 from agents import metrics
-from agents.admin import ensure_topics
+from agents.admin import ensure_topics, require_topics
 from agents.agent import StageAgent
 from agents.connection import KafkaSettings
 from agents.health import Health, supervised
@@ -40,6 +39,7 @@ class Worker:
         self.stopping = threading.Event()
         self._kafka, self._worker, self._stages = kafka, worker, stages
         self._health = Health()
+        self._has_connected = False
         self._wirings: list[Wiring] = [
             import_module(f"agents.{name}").AGENT for name in AGENT_NAMES if name in worker.agents
         ]
@@ -55,7 +55,10 @@ class Worker:
                 self._health.waiting_for = "the broker"
                 try:
                     asyncio.run(self._session())
-                except (KafkaError, OSError) as error:
+                except (KafkaError, OSError, WardbeatError) as error:
+                    # A refusal at the start is a mistake in the set-up. A later one may be a password being changed.
+                    if not (self._has_connected or isinstance(error, KafkaError | OSError)):
+                        raise
                     metrics.RECONNECTS.inc()
                     text = f"waiting for the broker at {self._kafka.broker}: {str(error) or type(error).__name__}"
                     warn_sparingly(log, ("broker",), text)
@@ -76,9 +79,11 @@ class Worker:
             await _attempt(app.stop, CLOSE_S)
 
     async def _serve(self, app: WorkerApp, intake: Intake) -> None:
-        await ensure_topics(self._kafka)
+        counts = await ensure_topics(self._kafka)
+        for wiring in self._wirings:
+            _check_topics(self._kafka, counts, wiring)
+        self._has_connected = True
         await app.start()
-        await _check_partitions(app.batch_producer, self._kafka, self._wirings)
         if not any(wiring.source == topics.RAW for wiring in self._wirings):
             return await intake.run()
         try:
@@ -119,13 +124,13 @@ async def _attempt(step: Callable[[], Coroutine[Any, Any, None]], seconds: float
             task.result()
 
 
-async def _check_partitions(producer: AIOKafkaProducer, kafka: KafkaSettings, wirings: Sequence[Wiring]) -> None:
+def _check_topics(kafka: KafkaSettings, counts: Mapping[str, int], wiring: Wiring) -> None:
     """Output goes to its input's partition number, which must exist."""
-    for wiring in wirings:
-        needed = len(await producer.partitions_for(kafka.topic(wiring.source)))
-        for target in sorted({*wiring.targets, topics.CHECKPOINTS, topics.DEAD_LETTER}):
-            if (count := len(await producer.partitions_for(kafka.topic(target)))) < needed:
-                raise WardbeatError(
-                    f"the topic {kafka.topic(target)} has {count} partitions, but {kafka.topic(wiring.source)} has "
-                    f"{needed}; give all of Wardbeat's topics the same number"
-                )
+    targets = sorted({*wiring.targets, topics.CHECKPOINTS, topics.DEAD_LETTER})
+    require_topics(kafka, counts, wiring.source, *targets, topics.WORKERS)
+    for target in targets:
+        if counts[target] < counts[wiring.source]:
+            raise WardbeatError(
+                f"the topic {kafka.topic(target)} has {counts[target]} partitions, but {kafka.topic(wiring.source)} "
+                f"has {counts[wiring.source]}; give all of Wardbeat's topics the same number"
+            )

@@ -1,5 +1,7 @@
 """`workers`: each worker's sign of life, which tells a silent sensor from a stopped pipeline."""
 
+from msgspec import field
+
 from schemas import topics
 from schemas.message import Message
 
@@ -16,5 +18,5 @@ class Heartbeat(Message, kw_only=True):
     current: dict[str, list[int]]  # for each agent, the partitions where it has worked off all its input
     behind: dict[str, list[int]]  # and those where it is catching up
     # A bed that is quiet on one partition may have moved to another, with a producer that hashes its key otherwise.
-    quiet: dict[str, int] = {}  # beds that have stopped sending, each with the Kafka timestamp of its last chunk
-    heard: dict[str, int] = {}  # the answer: those of them that this worker has a later chunk of
+    quiet: dict[str, int] = field(default_factory=dict)  # beds that have stopped, with their last Kafka timestamp
+    heard: dict[str, int] = field(default_factory=dict)  # the answer: those that this worker has heard since
