@@ -1,18 +1,19 @@
 """Running a worker: in this process, or as a child that dies with it."""
 
 import os
-import pickle
 import re
 import signal
 import subprocess
 import sys
 import threading
 import time
+from binascii import hexlify
 from collections import deque
 from http.client import HTTPConnection, HTTPException
 from typing import Self
 from urllib.parse import urlsplit
 
+from msgspec import msgpack
 from msgspec.structs import replace
 from prometheus_client.parser import text_string_to_metric_families
 
@@ -56,7 +57,7 @@ class WorkerProcess:
         self._reader.start()
         # Through a private pipe, because arguments and variables would show the secrets to other processes.
         assert self.process.stdin
-        pickle.dump(replace(settings, worker=worker), self.process.stdin)
+        self.process.stdin.write(hexlify(msgpack.encode(replace(settings, worker=worker), enc_hook=str)) + b"\n")
         self.process.stdin.flush()
 
     def __enter__(self) -> Self:
@@ -134,7 +135,7 @@ def _end_with_parent() -> None:
 
 
 if __name__ == "__main__":
-    given = pickle.load(sys.stdin.buffer)
+    given = msgpack.decode(bytes.fromhex(input()), type=Settings, dec_hook=lambda kind, value: kind(value))
     threading.Thread(target=_end_with_parent, daemon=True).start()
     try:
         run_worker(given)
