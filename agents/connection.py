@@ -1,22 +1,161 @@
-"""How every part of Wardbeat reaches Kafka."""
+"""How every part of Wardbeat reaches Kafka, and what to tell the user when it cannot."""
 
-from typing import Annotated, Any
+import asyncio
+import re
+import socket
+import ssl
+from contextlib import suppress
+from pathlib import Path
+from typing import Annotated, Any, Literal
 
+from agents.credentials import Secret, read_secret, tls_context
+from schemas.errors import WardbeatError
 from schemas.message import about
 from schemas.section import Section
+
+PROBE_S = 10
+_ADDRESS = r"(?a)(?:\[([0-9A-Fa-f:.]+)\]|((?:[\w-]{1,63}\.)*[\w-]{1,63}\.?))(?::(\d{1,5}))?"
+
+
+class BrokerAway(WardbeatError, ConnectionError):
+    """No broker answers. Unlike a refusal, this may pass by itself, so a service waits and tries again."""
 
 
 class KafkaSettings(Section):
     broker: Annotated[str, about("HOST:PORT, or several with commas between.")] = "127.0.0.1:9092"
     prefix: Annotated[
-        str, about("Put before the name of every topic and consumer group.", pattern=r"^[A-Za-z0-9._-]{0,100}$")
+        str, about("Put before the name of every topic and consumer group.", pattern=r"^[A-Za-z0-9._-]{0,100}$(?!\n)")
     ] = ""
+    partitions: Annotated[
+        int, about("For a new deployment's topics: the most workers that can share an agent.", ge=1, le=1000)
+    ] = 6
+    replication: Annotated[
+        Annotated[int, about("Copies.", ge=1, le=9)] | None,
+        about("The copies of a new topic. Left out, it is 3, or the number of brokers if that is less."),
+    ] = None
+    tls: Annotated[bool, about("Encrypt, and check the broker's certificate. Any file below turns it on.")] = False
+    ca_file: Annotated[Path | None, about("The authorities to trust, as PEM. Left out, those of the system.")] = None
+    cert_file: Annotated[Path | None, about("This client's certificate for mutual TLS, as PEM.")] = None
+    key_file: Annotated[Path | None, about("Its private key, as PEM, unless `cert_file` holds it.")] = None
+    key_password: Annotated[Secret | None, about("Unlocks the key. Give it in the environment.")] = None
+    key_password_file: Annotated[Path | None, about("Or a file that holds it.")] = None
+    username: Annotated[str | None, about("Signs in with SASL.")] = None
+    password: Annotated[Secret | None, about("The user's password. Give it in the environment.")] = None
+    password_file: Annotated[Path | None, about("Or a file that holds it, read again at each new session.")] = None
+    sasl_mechanism: Annotated[
+        Literal["SCRAM-SHA-512", "SCRAM-SHA-256", "PLAIN"], about("How the password is checked.")
+    ] = "SCRAM-SHA-512"
 
     def topic(self, name: str) -> str:
         """The name on the broker of one of `schemas.topics`."""
         return self.prefix + name
 
+    @property
+    def encrypted(self) -> bool:
+        return bool(self.tls or self.ca_file or self.cert_file or self.key_file)
+
+
+def addresses(kafka: KafkaSettings) -> list[tuple[str, int]]:
+    found = []
+    for address in kafka.broker.split(","):
+        parts = re.fullmatch(_ADDRESS, address.strip())
+        if not parts or not 0 < int(parts[3] or 9092) < 65536:
+            # Not quoted, because an address written as a URL may hold a password.
+            raise WardbeatError("the broker is not given as HOST:PORT; write it like --broker 127.0.0.1:9092")
+        found.append((parts[1] or parts[2], int(parts[3] or 9092)))
+    return found
+
 
 def client_options(kafka: KafkaSettings) -> dict[str, Any]:
     """The keyword arguments with which an aiokafka producer, consumer or admin client connects."""
-    return {"bootstrap_servers": kafka.broker}
+    servers = [f"[{host}]:{port}" if ":" in host else f"{host}:{port}" for host, port in addresses(kafka)]
+    options: dict[str, Any] = {"bootstrap_servers": servers, "security_protocol": "PLAINTEXT"}
+    if kafka.encrypted:
+        key_password = read_secret("kafka.key_password", kafka.key_password, kafka.key_password_file)
+        context = tls_context("kafka", kafka.ca_file, kafka.cert_file, kafka.key_file, key_password)
+        options |= {"security_protocol": "SSL", "ssl_context": context}
+    password = read_secret("kafka.password", kafka.password, kafka.password_file)
+    if bool(kafka.username) != bool(password):
+        raise WardbeatError("to sign in to Kafka, give both kafka.username and kafka.password or kafka.password_file")
+    if password:
+        options |= {
+            "security_protocol": "SASL_SSL" if kafka.encrypted else "SASL_PLAINTEXT",
+            "sasl_mechanism": kafka.sasl_mechanism,
+            "sasl_plain_username": kafka.username,
+            "sasl_plain_password": password,
+        }
+    return options
+
+
+async def check_connection(kafka: KafkaSettings) -> None:
+    """Return once any of the brokers lets this client in. Otherwise raise the reason, which aiokafka only logs."""
+    options = client_options(kafka)
+    del options["bootstrap_servers"]
+    probes = [asyncio.create_task(_probe(kafka, host, port, options)) for host, port in addresses(kafka)]
+    try:
+        problems = []
+        for probe in asyncio.as_completed(probes):
+            if (problem := await probe) is None:
+                return
+            problems.append(problem)
+        raise min(problems, key=lambda problem: isinstance(problem, BrokerAway))
+    finally:
+        for probe in probes:
+            probe.cancel()
+
+
+async def _probe(kafka: KafkaSettings, host: str, port: int, options: dict[str, Any]) -> WardbeatError | None:
+    from aiokafka.conn import create_conn
+    from aiokafka.errors import KafkaError
+    from aiokafka.protocol.metadata import MetadataRequest
+
+    try:
+        connection = await create_conn(host, port, request_timeout_ms=PROBE_S * 1000, **options)
+        try:
+            await connection.send(MetadataRequest([]))  # a listener that wants SASL hangs up only at this
+        finally:
+            with suppress(OSError):
+                connection.close()
+    except (KafkaError, OSError) as error:
+        return _explain(kafka, f"{host}:{port}", error)
+    return None
+
+
+def _explain(kafka: KafkaSettings, address: str, error: Exception) -> WardbeatError:
+    from aiokafka import errors
+
+    cause = error.__cause__ if isinstance(error.__cause__, ssl.SSLError) else error
+    match cause:
+        case errors.SaslAuthenticationFailed():
+            return WardbeatError(
+                f"the broker at {address} refused the user {kafka.username!r} with {kafka.sasl_mechanism}; "
+                "check kafka.username, the password and kafka.sasl_mechanism"
+            )
+        case errors.UnsupportedSaslMechanismError():
+            return WardbeatError(
+                f"the broker at {address} does not offer {kafka.sasl_mechanism}; choose another kafka.sasl_mechanism"
+            )
+        case errors.IllegalSaslStateError():
+            return WardbeatError(f"the broker takes no password at {address}; use its SASL port, or no kafka.username")
+        case ssl.SSLCertVerificationError():
+            return WardbeatError(
+                f"the certificate of the broker at {address} is not trusted ({cause.verify_message.rstrip('.')}); "
+                "give its authority as kafka.ca_file, and call the broker by a name that the certificate has"
+            )
+        case ssl.SSLError() if re.search("ALERT.*(CERTIFICATE|UNKNOWN_CA)", cause.reason or ""):
+            return WardbeatError(
+                f"the broker at {address} wants a client certificate that it trusts; "
+                "check kafka.cert_file and kafka.key_file"
+            )
+        case socket.gaierror():
+            return BrokerAway(f"the host of {address} is not known; check --broker")
+        case TimeoutError():
+            return BrokerAway(f"no answer from {address} in {PROBE_S} s; check --broker, kafka.tls and the firewall")
+        case ssl.SSLError() | ConnectionResetError() | errors.KafkaError():
+            # A broker that is going down does the same, so this is no refusal.
+            if not kafka.encrypted:
+                need = "TLS (kafka.tls)" if kafka.username else "TLS (kafka.tls) or a sign-in (kafka.username)"
+            else:
+                need = "no TLS, a sign-in (kafka.username) or a client certificate that it trusts (kafka.cert_file)"
+            return BrokerAway(f"{address} hung up; if it is a running Kafka broker, that port wants {need}")
+    return BrokerAway(f"no broker listens at {address}; start one (deploy/kafka.sh does), or give another --broker")
