@@ -17,6 +17,7 @@ from schemas.errors import WardbeatError
 from schemas.inner import Timeline
 from schemas.message import Message
 from schemas.raw import MAX_NAME_LENGTH
+from wardbeat.analysis import FILE_CHUNK_S
 from wardbeat.findings import Findings
 from wardbeat.recordings import open_recording
 from wardbeat.result_files import ResultWriter, describe
@@ -86,7 +87,7 @@ def run_here(job: Job, settings: Settings) -> Generator[Event, None, None]:
             from pipeline.chain import Chain  # only now, so that a bad file is refused at once
 
             chain = Chain(job.bed, settings)
-            for chunk in run.recording.chunks(job.bed, chunk_s=10):
+            for chunk in run.recording.chunks(job.bed, chunk_s=FILE_CHUNK_S):
                 yield from filter(None, map(run.take, chain.push(chunk)))
             yield run.finish(settings)
     except Exception as error:  # whatever it is, the other files go on
@@ -122,7 +123,7 @@ def cores() -> int:
 
 def run_spread(jobs: Sequence[Job], settings: Settings, processes: int) -> Generator[Event, None, None]:
     """Not a `ProcessPoolExecutor`: there, one file that crashes a library's C code would fail all the others."""
-    from pipeline.score import warm_up
+    from pipeline.warm_up import warm_up
 
     warm_up(settings)  # compiled once, and not by each process
     context: Any = multiprocessing.get_context("fork" if sys.platform == "linux" else "spawn")

@@ -38,17 +38,20 @@ class Recording:
         return [(start / self.rate_hz, end / self.rate_hz) for start, end in self._survey[1]]
 
     @cached_property
-    def _survey(self) -> tuple[int, list[tuple[int, int]]]:
-        length, after_last, gaps = 0, 0, []
+    def _survey(self) -> tuple[int, list[tuple[int, int]], int]:
+        """The length, the gaps, and the number of values that only some channels lack."""
+        length, after_last, gaps, holes = 0, 0, [], 0
         for first, samples in self.blocks():
-            present = np.isfinite(samples).any(axis=0)
+            finite = np.isfinite(samples)
+            present = finite.any(axis=0)
+            holes += int(present.sum()) * len(samples) - int(finite.sum())
             edges = first + np.flatnonzero(np.diff(present, prepend=False, append=False))
             for start, end in edges.reshape(-1, 2).tolist():
                 if start > after_last:
                     gaps.append((after_last, start))
                 after_last = end
             length = first + len(present)
-        return length, gaps + ([(after_last, length)] if after_last < length else [])
+        return length, gaps + ([(after_last, length)] if after_last < length else []), holes
 
     def summary(self) -> str:
         """What was read, in one line."""
@@ -56,9 +59,13 @@ class Recording:
         lost = format_duration(sum(end - start for start, end in gaps_s))
         gaps = f"{count_of(len(gaps_s), 'gap')} ({lost})" if gaps_s else "no gaps"
         read = (
-            f"{count_of(len(self.channels), 'channel')} ({', '.join(self.channels)}) at {self.rate_hz:.7g} Hz, "
+            f"{count_of(len(self.channels), 'channel')} ({', '.join(self.channels)}) at {self.recorded_hz:.7g} Hz, "
             f"{format_duration(self.duration_s)}, {gaps}"
         )
+        if holes := self._survey[2]:
+            read += f", {count_of(holes, 'value')} missing from single channels"
+        if self.rate_hz != self.recorded_hz:
+            read += f"; resampled to {self.rate_hz:.7g} Hz"
         return "; ".join([read, *([f"left out {', '.join(self.ignored)}"] if self.ignored else []), *self.notes])
 
     def samples(self) -> Floats:

@@ -33,10 +33,11 @@ class Signal:
     label: str  # empty where the file gives none
     rate_hz: float | None
     unit: str = ""
+    track: int = 0  # signals of one rate and track can be read side by side
 
     @property
     def name(self) -> str:
-        return self.label or str(self.number)
+        return self.label or f"column {self.number}"
 
 
 @dataclass
@@ -47,3 +48,5 @@ class Source:
     read: Callable[[Sequence[Signal]], Iterator[Block]]
     start_unix_s: float | None = None
     notes: list[str] = field(default_factory=list)  # what the user should know of how the file was read
+    doubt: str = "it does not state its sampling rate"  # why a signal has no rate
+    texts: list[str] = field(default_factory=list)  # the names of columns that hold no numbers
