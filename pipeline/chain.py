@@ -3,6 +3,7 @@
 from collections import Counter
 from typing import Any
 
+from pipeline.alerts import AlertsStage
 from pipeline.clock import ClockStage
 from pipeline.filter import FilterStage
 from pipeline.score import ScoreStage
@@ -10,6 +11,7 @@ from pipeline.select import SelectStage
 from pipeline.settings import StageSettings
 from pipeline.stage import Stage
 from pipeline.validate import ValidateStage
+from pipeline.vitals import VitalsStage
 from schemas import topics
 from schemas.inner import Inner
 from schemas.message import Message
@@ -22,6 +24,8 @@ STAGES: dict[str, type[Stage[Any, Any]]] = {
     topics.SELECTED: ScoreStage,
     topics.CANDIDATES: ValidateStage,
     topics.ACCEPTED: ClockStage,
+    topics.TIMELINE: VitalsStage,
+    topics.VITALS: AlertsStage,
 }
 
 

@@ -1,0 +1,84 @@
+"""Heart rate and rhythm from validated intervals, of which any may be missing.
+
+Each function takes the intervals oldest first: when they end, on the nominal clock, and their true lengths.
+"""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from pipeline.jit import kernel
+
+Floats = NDArray[np.float64]
+
+NEIGHBOURS = 6  # on each side of a gap, that tell how fast the heart beat in it
+COUNTED_BEATS = 4  # a gap of up to this many beats holds a whole number of them
+LONGEST_PATTERN = 8  # beats in a breath
+LARGEST_STEP = 0.3  # one wild interval counts for no more than this
+FEWEST_FOR_RHYTHM = 20
+SINUS_STEP = 0.14  # neighbours that differ by more than this on average are irregular even in a pattern
+
+
+@kernel
+def mean_rate_bpm(ends_s: Floats, ibis_ms: Floats, from_s: float, to_s: float, fewest: int, least_s: float) -> float:
+    """The rate from `from_s` to `to_s`, or NaN with fewer than `fewest` intervals or `least_s` covered.
+
+    The mean of the intervals that were found would be biased, since short ones are missed more often, and a stretch
+    with few found would count for little. So the beats in each gap are counted too.
+    """
+    count = len(ends_s)
+    first = count
+    covered_s = 0.0
+    while first and ends_s[first - 1] > from_s:
+        first -= 1
+        covered_s += ibis_ms[first] / 1000
+    if count - first < fewest or covered_s < least_s:
+        return np.nan
+    beats, seconds = float(count - first), covered_s
+    for i in range(first, count + 1):
+        since_s = ends_s[i - 1] if i > first else from_s
+        gap_s = (ends_s[i] - ibis_ms[i] / 1000 if i < count else to_s) - since_s
+        if gap_s < 0.2:
+            continue
+        near = ibis_ms[max(0, i - NEIGHBOURS) : i + NEIGHBOURS]
+        missed = gap_s * 1000 / near.mean()
+        if first < i < count and missed < COUNTED_BEATS + 0.5:
+            missed = max(1.0, np.rint(missed))
+        beats, seconds = beats + missed, seconds + gap_s
+    return 60 * beats / seconds
+
+
+@kernel
+def irregularity(ends_s: Floats, ibis_ms: Floats, from_s: float, to_s: float) -> float:
+    """The mean relative difference between intervals k apart, for the k that makes it least. NaN with too few.
+
+    Sinus arrhythmia repeats with each breath and a change of rate is smooth, so some k fits them. None fits
+    fibrillation.
+    """
+    last = len(ends_s)
+    while last and ends_s[last - 1] > to_s:
+        last -= 1
+    first = last
+    while first and ends_s[first - 1] > from_s:
+        first -= 1
+    if last - first < FEWEST_FOR_RHYTHM:
+        return np.nan
+    least, alternation = np.inf, 0.0
+    for lag in range(1, LONGEST_PATTERN + 1):
+        total = 0.0
+        for i in range(first + lag, last):
+            total += min(2 * abs(ibis_ms[i] - ibis_ms[i - lag]) / (ibis_ms[i] + ibis_ms[i - lag]), LARGEST_STEP)
+        step = total / (last - first - lag)
+        least = min(least, step)
+        if lag == 1:
+            alternation = step - SINUS_STEP
+    return max(least, alternation)
+
+
+@kernel
+def typical_step_ms(ibis_ms: Floats) -> float:
+    """The mean difference from one interval to the next, without the largest: near 0 for a machine."""
+    total = largest = 0.0
+    for i in range(1, len(ibis_ms)):
+        step = abs(ibis_ms[i] - ibis_ms[i - 1])
+        total, largest = total + step, max(largest, step)
+    return (total - largest) / max(len(ibis_ms) - 2, 1)
