@@ -1,0 +1,142 @@
+// One bed: its numbers from the event stream, and its history from the API.
+
+import { call } from "./api.js";
+import { clearCharts, drawHrv, drawIntervals, drawMap, drawPoincare, drawTrends, loadCharts } from "./charts.js";
+import { byId, element, setAttribute, setNumber, setText } from "./dom.js";
+import { startWaveform, stopWaveform } from "./waveform.js";
+import { MARKS, STALE, STATES, alertName, clockTime, duration } from "./words.js";
+
+const INTERVALS_MS = 300000;
+const HRV_CURRENT_MS = 45000; // it comes every 15 s, a little after its window has ended
+const HRV_VALUES = { sdnn_ms: "SDNN ms", rmssd_ms: "RMSSD ms", pnn50_pct: "pNN50 %", sd1_ms: "SD1 ms", sd2_ms: "SD2 ms", lf_hf: "LF/HF" };
+
+let name = null;
+let rangeS = 600;
+let asked = 0; // counts the changes of view, so that a late answer for another bed is dropped
+let dueMs = { recent: 0, trends: 0 };
+let hrv = [];
+let problem = "";
+
+export function openBed(bed) {
+  name = bed;
+  asked++;
+  if (bed == null) return stopWaveform();
+  [hrv, problem] = [[], ""];
+  byId("bed-name").textContent = bed;
+  byId("past-alerts").replaceChildren();
+  clearCharts();
+  startWaveform();
+  redrawBed();
+}
+
+export function redrawBed() {
+  asked++;
+  dueMs = { recent: 0, trends: 0 };
+  for (const button of byId("ranges").children) button.setAttribute("aria-pressed", Number(button.value) === rangeS);
+}
+
+byId("ranges").onclick = ({ target }) => {
+  rangeS = Number(target.value) || rangeS;
+  redrawBed();
+};
+
+export function showBed(feed) {
+  const bed = feed.beds.get(name);
+  const stale = bed ? feed.stale(bed) : "waiting";
+  const values = (stale ? bed?.last : bed) ?? {};
+  setAttribute(byId("bed"), "data-stale", stale);
+  setText(byId("bed-state"), stale ? STALE[stale][0] : STATES[bed.state]);
+  setNumber(byId("bed-heart"), values.heart_rate_bpm);
+  setNumber(byId("bed-breath"), values.respiration_rate_per_min);
+  const quality = stale || bed.signal_quality == null ? "unknown" : `${Math.round(100 * bed.signal_quality)}%`;
+  setText(byId("bed-quality"), `Signal quality ${quality}`);
+  setText(byId("bed-note"), bed ? note(bed, stale, feed) : feed.status ? "No bed of this name is known." : "");
+  if (!bed) return showHrv(0);
+  // History is on the sensor's clock, so the present is too.
+  const endMs = bed.last ? Date.parse(bed.last.time) + Math.max(0, feed.now - Date.parse(bed.last_published)) : feed.now;
+  showHrv(bed.state === "empty" ? Infinity : endMs);
+  refresh("recent", 5000, () => recent(endMs));
+  refresh("trends", Math.min(60000, 8 * 1000 * Math.max(1, rangeS / 3600)), () => trends(endMs));
+}
+
+function note(bed, stale, feed) {
+  const notes = [];
+  if (stale) notes.push(STALE[stale][1]);
+  if (stale && bed.last) notes.push(`The last values came ${duration((feed.now - Date.parse(bed.last_published)) / 1000)} ago.`);
+  if (!stale && bed.clock_behind_s) {
+    notes.push(`The sensor's clock is ${duration(Math.abs(bed.clock_behind_s))} ${bed.clock_behind_s > 0 ? "behind" : "ahead"}, and the times below follow it.`);
+  }
+  if (!feed.status.history_loaded) notes.push("Earlier history is still being read.");
+  return [...notes, problem].join(" ").trim();
+}
+
+/** `load` fetches, and returns the function that draws. */
+async function refresh(part, everyMs, load) {
+  if (performance.now() < dueMs[part] || document.hidden) return;
+  const [mine, due] = [asked, dueMs];
+  due[part] = Infinity;
+  try {
+    const [paint] = await Promise.all([load(), loadCharts()]);
+    if (mine !== asked) return;
+    paint();
+    problem = "";
+  } catch (error) {
+    if (mine === asked) problem = `The charts are not up to date: ${error.message}.`;
+  }
+  due[part] = performance.now() + (problem ? 3000 : everyMs);
+}
+
+const during = (startMs, endMs) => ({ bed: name, start: new Date(startMs).toISOString(), end: new Date(endMs + 60000).toISOString() });
+
+async function recent(endMs) {
+  const range = [endMs - INTERVALS_MS, endMs];
+  const [intervals, latest, alerts] = await Promise.all([
+    call("intervals", { query: { ...during(...range), rejected: true } }),
+    call("hrv", { query: during(endMs - HRV_CURRENT_MS, endMs) }),
+    call("alerts", { query: { bed: name, show: "all" } }),
+  ]);
+  return () => {
+    hrv = latest;
+    drawIntervals(intervals, range);
+    drawPoincare(intervals);
+    showPastAlerts(alerts);
+  };
+}
+
+async function trends(endMs) {
+  const range = [endMs - 1000 * rangeS, endMs];
+  const [vitals, variability, map] = await Promise.all(["vitals", "hrv", "distribution"].map((route) => call(route, { query: during(...range) })));
+  return () => {
+    drawTrends(vitals, range);
+    drawHrv(variability, range);
+    drawMap(map, range);
+  };
+}
+
+function showHrv(nowMs) {
+  const current = hrv.filter((point) => nowMs - Date.parse(point.time) < HRV_CURRENT_MS);
+  const point = current.findLast((each) => each.window_s === 300) ?? current.at(-1);
+  const list = byId("hrv-values");
+  if (!list.children.length) list.append(...Object.values(HRV_VALUES).map((label) => element("div", element("dt", label), element("dd"))));
+  Object.keys(HRV_VALUES).forEach((field, place) => {
+    setText(list.children[place].lastChild, point?.[field]?.toFixed(field === "lf_hf" ? 1 : 0) ?? "–");
+  });
+  const irregular = point?.irregular ? ", irregular rhythm" : "";
+  setText(byId("hrv-note"), point ? `${duration(point.window_s)}, ${Math.round(100 * point.coverage)}% covered${irregular}` : "");
+}
+
+function showPastAlerts(alerts) {
+  const rows = alerts.map((alert) => {
+    const row = element(
+      "tr",
+      element("td", alert.raised ? clockTime(alert.raised) : "earlier"),
+      element("td", element("strong", `${MARKS[alert.priority]} ${alertName(alert)}`), ` ${alert.text}`),
+      element("td", alert.cleared ? clockTime(alert.cleared) : "active"),
+      element("td", alert.acknowledged ? `${alert.acknowledged_by}, ${clockTime(alert.acknowledged)}` : "no"),
+    );
+    row.dataset.priority = alert.priority;
+    return row;
+  });
+  const none = element("tr", Object.assign(element("td", "This bed has had no alerts."), { colSpan: 4 }));
+  byId("past-alerts").replaceChildren(...(rows.length ? rows : [none]));
+}

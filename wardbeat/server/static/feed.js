@@ -1,0 +1,74 @@
+// The event stream: the ward as last heard, and whether that is still current.
+
+import { call } from "./api.js";
+
+const SILENT_MS = 6000; // the server speaks twice a second
+const RETRY_MS = 2000;
+
+// One of these clocks stands still while a tablet sleeps, and the other can be set back.
+const moment = () => [performance.now(), Date.now()];
+const since = ([steady, wall]) => Math.max(performance.now() - steady, Date.now() - wall);
+
+export class Feed extends EventTarget {
+  beds = new Map();
+  alerts = [];
+  status = null;
+  #source = null;
+  #bed = null;
+  #opened = moment();
+  #current = moment(); // the latest moment at which all that was heard is sure to have been true
+
+  /** Events: `change`, `waveform`, `beats`, and `refused` when the sign-in is no longer good. */
+  open(bed) {
+    this.close();
+    this.#bed = bed;
+    const opened = (this.#opened = moment());
+    const source = (this.#source = new EventSource(`api/v1/events${bed == null ? "" : `?${new URLSearchParams({ bed })}`}`));
+    const on = (name, take) => source.addEventListener(name, (event) => take(JSON.parse(event.data)));
+    on("ward", (beds) => (this.beds = new Map(beds.map((each) => [each.bed, each]))));
+    on("beds", (beds) => beds.forEach((each) => this.beds.set(each.bed, each)));
+    on("alerts", (alerts) => (this.alerts = alerts));
+    on("status", (status) => {
+      this.status = status;
+      // Counted from the request, so time spent in any buffer on the way makes it old.
+      const madeMs = Math.min(status.elapsed_s * 1000, since(opened));
+      this.#current = opened.map((ms) => ms + madeMs);
+      this.#tell("change");
+    });
+    for (const name of ["waveform", "beats"]) on(name, (detail) => this.#tell(name, detail));
+    source.onerror = () => {
+      source.close();
+      call("session").catch((error) => error.status === 401 && source === this.#source && this.#tell("refused"));
+    };
+  }
+
+  close() {
+    this.#source?.close();
+    this.#source = null;
+  }
+
+  /** Call every second or so. */
+  mend() {
+    if (!this.#source) return;
+    const broken = this.#source.readyState === EventSource.CLOSED;
+    if (broken ? since(this.#opened) > RETRY_MS : this.lost && since(this.#opened) > SILENT_MS) this.open(this.#bed);
+  }
+
+  get lost() {
+    return since(this.#current) > SILENT_MS;
+  }
+
+  /** The server's time in milliseconds, since a screen's own clock may be wrong. */
+  get now() {
+    return this.status ? Date.parse(this.status.time) + since(this.#current) : Date.now();
+  }
+
+  /** Why a bed's values are not current, or null. */
+  stale(bed) {
+    return this.lost ? "connection" : bed.stale;
+  }
+
+  #tell(name, detail) {
+    this.dispatchEvent(new CustomEvent(name, { detail }));
+  }
+}

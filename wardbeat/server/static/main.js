@@ -1,0 +1,168 @@
+// The station: sign-in, the choice of view, the header and the keyboard.
+
+import { showAlerts } from "./alerts.js";
+import { call } from "./api.js";
+import { openBed, redrawBed, showBed } from "./bed.js";
+import { byId, setAttribute, setText } from "./dom.js";
+import { Feed } from "./feed.js";
+import { sound, toggleMute } from "./sound.js";
+import { focusTile, moveFocus, showTiles } from "./tiles.js";
+import { addBeats, addSecond } from "./waveform.js";
+import { STALE, clockTime, count } from "./words.js";
+
+const feed = new Feed();
+let session = null;
+let viewed = null;
+let ward = new URLSearchParams(location.search).get("ward") ?? ""; // in the address, so a wall screen keeps it
+let listedWards = "";
+
+function render() {
+  if (byId("station").hidden) return;
+  const inWard = (name) => !ward || (feed.beds.get(name)?.ward ?? ward) === ward;
+  const beds = [...feed.beds.values()].filter((bed) => inWard(bed.bed));
+  const alerts = feed.alerts.filter((alert) => inWard(alert.bed));
+  const sought = byId("search").value.trim().toLowerCase();
+  const found = beds.filter((bed) => bed.bed.toLowerCase().includes(sought));
+  byId("tiles").hidden = viewed != null;
+  byId("bed").hidden = viewed == null;
+  byId("no-beds").hidden = viewed != null || found.length > 0 || !feed.status;
+  setText(byId("no-beds"), feed.beds.size ? "No bed matches." : "No bed has sent anything yet. Each appears here by itself.");
+  if (viewed == null) showTiles(feed, found);
+  else showBed(feed);
+  showAlerts(feed, alerts, session?.roles.includes("acknowledge"));
+  showWards();
+  const fault = showStatus(beds, found);
+  const unheard = alerts.filter((alert) => !alert.acknowledged);
+  sound(fault ? [...unheard, { alert_id: fault, priority: "medium" }] : unheard);
+  setText(byId("clock"), clockTime(feed.now));
+}
+
+/** Returns the fault that needs someone, if there is one. */
+function showStatus(beds, found) {
+  const stale = feed.lost ? "connection" : feed.status ? feed.status.stale : "waiting";
+  const fault = stale === "waiting" ? null : stale;
+  const crowded = feed.status?.too_many_beds && "There are more beds than serve.max_beds, and some are not shown.";
+  const meaning = fault ? " Grey values are old, and those beds are not being watched." : "";
+  setAttribute(byId("status"), "data-fault", fault || (crowded && "crowded"));
+  setText(byId("fault"), stale ? STALE[stale][1] + meaning : crowded || "● Live");
+  const number = (test) => beds.filter(test).length;
+  const census = [
+    found.length < beds.length ? `${found.length} of ${count(beds.length, "bed")} shown` : count(beds.length, "bed"),
+    `${number((bed) => ["still", "moving"].includes(bed.state))} occupied`,
+    `${number((bed) => bed.state === "empty")} empty`,
+    `${number((bed) => bed.stale)} without data`,
+  ];
+  setText(byId("census"), census.join(" · "));
+  return fault;
+}
+
+function showWards() {
+  const wards = [...new Set([...[...feed.beds.values()].map((bed) => bed.ward), ward])].filter(Boolean);
+  if (JSON.stringify(wards) === listedWards) return;
+  listedWards = JSON.stringify(wards);
+  byId("ward").replaceChildren(new Option("All wards", ""), ...wards.map((name) => new Option(`Ward ${name}`, name)));
+  byId("ward").value = ward;
+}
+
+function route() {
+  if (byId("station").hidden) return;
+  const before = viewed;
+  viewed = new URLSearchParams(location.hash.slice(1)).get("bed");
+  openBed(viewed);
+  feed.open(viewed);
+  render();
+  if (viewed != null) byId("bed-name").focus();
+  else focusTile(before);
+}
+
+function enter(who) {
+  session = who;
+  byId("sign-in").hidden = true;
+  byId("station").hidden = false;
+  byId("sign-out").hidden = !who?.signed_in;
+  byId("sign-out").textContent = `Sign out ${who?.name}`;
+  route();
+}
+
+function askToSignIn() {
+  feed.close();
+  openBed(null);
+  byId("station").hidden = true;
+  byId("sign-in").hidden = false;
+  byId("token").focus();
+}
+
+async function start() {
+  try {
+    enter(await call("session"));
+  } catch (error) {
+    if (error.status === 401) return askToSignIn();
+    if (byId("station").hidden) enter(null); // which says that there is no connection
+    setTimeout(start, 3000);
+  }
+}
+
+function setTheme(theme) {
+  document.documentElement.dataset.theme = theme;
+  byId("theme").textContent = theme === "dark" ? "Light" : "Dark";
+  redrawBed();
+}
+
+function mute() {
+  toggleMute(feed.status?.mute_s ?? 120);
+  render();
+}
+
+byId("sign-in").onsubmit = async (event) => {
+  event.preventDefault();
+  try {
+    enter(await call("session", { method: "POST", body: { token: byId("token").value } }));
+    byId("token").value = byId("sign-in-problem").textContent = "";
+  } catch (error) {
+    byId("sign-in-problem").textContent = `Not signed in: ${error.message}.`;
+  }
+};
+byId("sign-out").onclick = () => call("session", { method: "DELETE" }).then(() => location.reload());
+byId("sound").onclick = mute;
+byId("theme").onclick = () => {
+  setTheme(document.documentElement.dataset.theme === "dark" ? "light" : "dark");
+  localStorage.setItem("theme", document.documentElement.dataset.theme);
+};
+byId("ward").onchange = ({ target }) => {
+  ward = target.value;
+  history.replaceState(null, "", `${location.pathname}${ward && `?${new URLSearchParams({ ward })}`}${location.hash}`);
+  render();
+};
+byId("search").oninput = () => {
+  if (viewed != null) {
+    history.pushState(null, "", "#");
+    route();
+    byId("search").focus();
+  }
+  render();
+};
+
+addEventListener("keydown", (event) => {
+  const { key, target } = event;
+  if (event.ctrlKey || event.metaKey || event.altKey || byId("station").hidden) return;
+  if (target.matches("input, select")) {
+    if (target.id !== "search" || !["Enter", "ArrowDown"].includes(key)) return;
+    moveFocus("Home");
+  } else if (key === "/") byId("search").focus();
+  else if (key.toLowerCase() === "m") mute();
+  else if (key.toLowerCase() === "a") (document.querySelector(".alert button:not([hidden])") ?? document.querySelector(".alert a"))?.focus();
+  else if (key === "Escape" && viewed != null) location.hash = "";
+  else if (viewed != null || !moveFocus(key)) return;
+  event.preventDefault();
+});
+addEventListener("hashchange", route);
+addEventListener("resize", () => (redrawBed(), render()));
+document.addEventListener("visibilitychange", render);
+feed.addEventListener("change", render);
+feed.addEventListener("refused", askToSignIn);
+feed.addEventListener("waveform", ({ detail }) => addSecond(detail));
+feed.addEventListener("beats", ({ detail }) => addBeats(detail));
+setInterval(() => (feed.mend(), render()), 1000);
+
+setTheme(localStorage.getItem("theme") ?? "dark");
+start();
