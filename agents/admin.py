@@ -7,7 +7,7 @@ from contextlib import asynccontextmanager, suppress
 from aiokafka import errors
 from aiokafka.admin import AIOKafkaAdminClient, NewPartitions, NewTopic
 
-from agents.connection import BrokerAway, KafkaSettings, check_connection, client_options
+from agents.connection import BrokerAway, KafkaSettings, check_connection, client_options, explain
 from schemas import topics
 from schemas.errors import WardbeatError
 
@@ -72,10 +72,7 @@ async def ensure_topics(kafka: KafkaSettings) -> dict[str, int]:
                         expected[name] = wanted
             return await _await_topics(admin, kafka, expected) if expected else counts
     except (errors.KafkaError, TimeoutError) as error:
-        raise BrokerAway(
-            f"{kafka.broker} answers, but its cluster does not ({type(error).__name__}); check that its brokers "
-            "run, and that this machine reaches the addresses in their advertised.listeners"
-        ) from None
+        raise explain(kafka, error) from None
 
 
 async def _create(admin: AIOKafkaAdminClient, kafka: KafkaSettings, names: list[str], count: int) -> dict[str, int]:

@@ -1,6 +1,7 @@
 """How every part of Wardbeat reaches Kafka, and what to tell the user when it cannot."""
 
 import asyncio
+import logging
 import re
 import socket
 import ssl
@@ -13,8 +14,12 @@ from schemas.errors import WardbeatError
 from schemas.message import about
 from schemas.section import Section
 
+DEFAULT_BROKER = "127.0.0.1:9092"
 PROBE_S = 10
 _ADDRESS = r"(?a)(?:\[([0-9A-Fa-f:.]+)\]|((?:[\w-]{1,63}\.)*[\w-]{1,63}\.?))(?::(\d{1,5}))?"
+
+# aiokafka logs an error at each retry, which Python would print where no logging is set up. We say the cause once.
+logging.getLogger("aiokafka").addHandler(logging.NullHandler())
 
 
 class BrokerAway(WardbeatError, ConnectionError):
@@ -22,7 +27,7 @@ class BrokerAway(WardbeatError, ConnectionError):
 
 
 class KafkaSettings(Section):
-    broker: Annotated[str, about("HOST:PORT, or several with commas between.")] = "127.0.0.1:9092"
+    broker: Annotated[str, about("HOST:PORT, or several with commas between.")] = DEFAULT_BROKER
     prefix: Annotated[
         str, about("Put before the name of every topic and consumer group.", pattern=r"^[A-Za-z0-9._-]{0,100}$(?!\n)")
     ] = ""
@@ -49,6 +54,11 @@ class KafkaSettings(Section):
     def topic(self, name: str) -> str:
         """The name on the broker of one of `schemas.topics`."""
         return self.prefix + name
+
+    @property
+    def broker_given(self) -> bool:
+        """True also where the user has named the default address, hence the test of identity."""
+        return self.broker is not DEFAULT_BROKER
 
     @property
     def encrypted(self) -> bool:
@@ -78,6 +88,7 @@ def client_options(kafka: KafkaSettings) -> dict[str, Any]:
     if bool(kafka.username) != bool(password):
         raise WardbeatError("to sign in to Kafka, give both kafka.username and kafka.password or kafka.password_file")
     if password:
+        logging.getLogger("aiokafka.conn").setLevel(logging.INFO)  # below that it logs each request, the sign-in too
         options |= {
             "security_protocol": "SASL_SSL" if kafka.encrypted else "SASL_PLAINTEXT",
             "sasl_mechanism": kafka.sasl_mechanism,
@@ -104,6 +115,17 @@ async def check_connection(kafka: KafkaSettings) -> None:
             probe.cancel()
 
 
+def explain(kafka: KafkaSettings, error: Exception) -> WardbeatError:
+    """An error of aiokafka's that came after `check_connection` had passed."""
+    name = type(error).__name__
+    if "Authorization" in name:
+        return WardbeatError(f"the broker does not allow this ({error}); ask for the rights in docs/operating.md")
+    return BrokerAway(
+        f"the cluster behind {kafka.broker} does not answer ({name}); check that its brokers run, and that this "
+        "machine reaches the addresses in their advertised.listeners"
+    )
+
+
 async def _probe(kafka: KafkaSettings, host: str, port: int, options: dict[str, Any]) -> WardbeatError | None:
     from aiokafka.conn import create_conn
     from aiokafka.errors import KafkaError
@@ -117,11 +139,11 @@ async def _probe(kafka: KafkaSettings, host: str, port: int, options: dict[str, 
             with suppress(OSError):
                 connection.close()
     except (KafkaError, OSError) as error:
-        return _explain(kafka, f"{host}:{port}", error)
+        return _explain_probe(kafka, f"{host}:{port}", error)
     return None
 
 
-def _explain(kafka: KafkaSettings, address: str, error: Exception) -> WardbeatError:
+def _explain_probe(kafka: KafkaSettings, address: str, error: Exception) -> WardbeatError:
     from aiokafka import errors
 
     cause = error.__cause__ if isinstance(error.__cause__, ssl.SSLError) else error

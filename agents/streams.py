@@ -68,6 +68,9 @@ class TopicReader:
         partitions = list(self.consumer.assignment())
         return await self.consumer.end_offsets(partitions) if partitions else {}
 
+    async def positions(self) -> dict[TopicPartition, int]:
+        return {tp: await self.consumer.position(tp) for tp in self.consumer.assignment()}
+
     async def has_reached(self, ends: dict[TopicPartition, int]) -> bool:
         return all([await self.consumer.position(tp) >= end for tp, end in ends.items()])
 
@@ -80,13 +83,26 @@ class TopicReader:
         for tp, offset in offsets.items():
             self.consumer.seek(tp, offset)
 
+    async def rewind(self, records: int) -> None:
+        """To that many records before the end of each partition."""
+        ends = await self.ends()
+        for tp, first in (await self.consumer.beginning_offsets(list(ends)) if ends else {}).items():
+            self.consumer.seek(tp, max(first, ends[tp] - records))
+
+    async def read_to_end(self) -> AsyncIterator[tuple[str, ConsumerRecord]]:
+        """Up to where the topics end now."""
+        ends = await self.ends()
+        while not await self.has_reached(ends):
+            for item in await self.read(0.1):
+                yield item
+
     async def take_up_partitions(self) -> None:
         self._looked_s = time.monotonic()
         counts = await partition_counts(self._admin, self._kafka)
         self.missing = [name for name in self._names if name not in counts]
         present = {TopicPartition(self._kafka.topic(n), p) for n in self._names for p in range(counts.get(n, 0))}
         if present - (held := self.consumer.assignment()):
-            positions = {tp: await self.consumer.position(tp) for tp in held}
+            positions = await self.positions()
             self.consumer.assign(present | held)
             for tp, position in positions.items():
                 self.consumer.seek(tp, position)
@@ -94,21 +110,25 @@ class TopicReader:
 
 @asynccontextmanager
 async def open_reader(
-    kafka: KafkaSettings, names: Sequence[str], since_unix_s: float | None = None
+    kafka: KafkaSettings, names: Sequence[str], since_unix_s: float | None = None, group: str | None = None
 ) -> AsyncIterator[TopicReader]:
     """Read from a time on: from the oldest record with 0, and only new ones with None.
 
-    The embedded broker cannot look up a time, and takes any other for now.
+    The embedded broker cannot look up a time, and takes any other for now. With a `group`, which is not joined, it
+    resumes from the offsets that were committed in that name, where there are any.
     """
     async with open_admin(kafka) as admin:
         options = {"client_id": "wardbeat", "auto_offset_reset": "earliest", "fetch_max_wait_ms": 100}
-        consumer = AIOKafkaConsumer(**client_options(kafka), **options)
+        consumer = AIOKafkaConsumer(**client_options(kafka), **options, group_id=group, enable_auto_commit=False)
         try:
             await consumer.start()
             reader = TopicReader(kafka, names, admin, consumer)
             await reader.take_up_partitions()
             if since_unix_s != 0:
                 await reader.seek(since_unix_s)
+            for tp in consumer.assignment() if group else ():
+                if (committed := await consumer.committed(tp)) is not None:
+                    consumer.seek(tp, committed)
             yield reader
         finally:
             await consumer.stop()
