@@ -6,13 +6,11 @@ import re
 import socket
 import ssl
 from contextlib import suppress
-from pathlib import Path
 from typing import Annotated, Any, Literal
 
-from agents.credentials import Secret, read_secret, tls_context
+from agents.credentials import Credentials
 from schemas.errors import WardbeatError
 from schemas.message import about
-from schemas.section import Section
 
 DEFAULT_BROKER = "127.0.0.1:9092"
 PROBE_S = 10
@@ -26,7 +24,7 @@ class BrokerAway(WardbeatError, ConnectionError):
     """No broker answers. Unlike a refusal, this may pass by itself, so a service waits and tries again."""
 
 
-class KafkaSettings(Section):
+class KafkaSettings(Credentials):
     broker: Annotated[str, about("HOST:PORT, or several with commas between.")] = DEFAULT_BROKER
     prefix: Annotated[
         str, about("Put before the name of every topic and consumer group.", pattern=r"^[A-Za-z0-9._-]{0,100}$(?!\n)")
@@ -38,17 +36,8 @@ class KafkaSettings(Section):
         Annotated[int, about("Copies.", ge=1, le=9)] | None,
         about("The copies of a new topic. Left out, it is 3, or the number of brokers if that is less."),
     ] = None
-    tls: Annotated[bool, about("Encrypt, and check the broker's certificate. Any file below turns it on.")] = False
-    ca_file: Annotated[Path | None, about("The authorities to trust, as PEM. Left out, those of the system.")] = None
-    cert_file: Annotated[Path | None, about("This client's certificate for mutual TLS, as PEM.")] = None
-    key_file: Annotated[Path | None, about("Its private key, as PEM, unless `cert_file` holds it.")] = None
-    key_password: Annotated[Secret | None, about("Unlocks the key. Give it in the environment.")] = None
-    key_password_file: Annotated[Path | None, about("Or a file that holds it.")] = None
-    username: Annotated[str | None, about("Signs in with SASL.")] = None
-    password: Annotated[Secret | None, about("The user's password. Give it in the environment.")] = None
-    password_file: Annotated[Path | None, about("Or a file that holds it, read again at each new session.")] = None
     sasl_mechanism: Annotated[
-        Literal["SCRAM-SHA-512", "SCRAM-SHA-256", "PLAIN"], about("How the password is checked.")
+        Literal["SCRAM-SHA-512", "SCRAM-SHA-256", "PLAIN"], about("The SASL mechanism that checks the password.")
     ] = "SCRAM-SHA-512"
 
     def topic(self, name: str) -> str:
@@ -59,10 +48,6 @@ class KafkaSettings(Section):
     def broker_given(self) -> bool:
         """True also where the user has named the default address, hence the test of identity."""
         return self.broker is not DEFAULT_BROKER
-
-    @property
-    def encrypted(self) -> bool:
-        return bool(self.tls or self.ca_file or self.cert_file or self.key_file)
 
 
 def addresses(kafka: KafkaSettings) -> list[tuple[str, int]]:
@@ -80,11 +65,9 @@ def client_options(kafka: KafkaSettings) -> dict[str, Any]:
     """The keyword arguments with which an aiokafka producer, consumer or admin client connects."""
     servers = [f"[{host}]:{port}" if ":" in host else f"{host}:{port}" for host, port in addresses(kafka)]
     options: dict[str, Any] = {"bootstrap_servers": servers, "security_protocol": "PLAINTEXT"}
-    if kafka.encrypted:
-        key_password = read_secret("kafka.key_password", kafka.key_password, kafka.key_password_file)
-        context = tls_context("kafka", kafka.ca_file, kafka.cert_file, kafka.key_file, key_password)
+    if context := kafka.context("kafka"):
         options |= {"security_protocol": "SSL", "ssl_context": context}
-    password = read_secret("kafka.password", kafka.password, kafka.password_file)
+    password = kafka.read_password("kafka")
     if bool(kafka.username) != bool(password):
         raise WardbeatError("to sign in to Kafka, give both kafka.username and kafka.password or kafka.password_file")
     if password:

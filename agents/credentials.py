@@ -2,8 +2,11 @@
 
 import ssl
 from pathlib import Path
+from typing import Annotated
 
 from schemas.errors import WardbeatError
+from schemas.message import about
+from schemas.section import Section
 
 
 class Secret(str):
@@ -11,6 +14,33 @@ class Secret(str):
 
     def __repr__(self) -> str:
         return "'***'"
+
+
+class Credentials(Section, kw_only=True):
+    """The part of a table of settings that secures a connection to a broker. `table` is that table's name."""
+
+    tls: Annotated[bool, about("Encrypt, and check the broker's certificate. Any file below turns it on.")] = False
+    ca_file: Annotated[Path | None, about("The authorities to trust, as PEM. Left out, those of the system.")] = None
+    cert_file: Annotated[Path | None, about("This client's certificate for mutual TLS, as PEM.")] = None
+    key_file: Annotated[Path | None, about("Its private key, as PEM, unless `cert_file` holds it.")] = None
+    key_password: Annotated[Secret | None, about("Unlocks the key. Give it in the environment.")] = None
+    key_password_file: Annotated[Path | None, about("Or a file that holds it.")] = None
+    username: Annotated[str | None, about("The user to sign in as.")] = None
+    password: Annotated[Secret | None, about("The user's password. Give it in the environment.")] = None
+    password_file: Annotated[Path | None, about("Or a file that holds it.")] = None
+
+    @property
+    def encrypted(self) -> bool:
+        return bool(self.tls or self.ca_file or self.cert_file or self.key_file)
+
+    def context(self, table: str) -> ssl.SSLContext | None:
+        if not self.encrypted:
+            return None
+        key_password = read_secret(f"{table}.key_password", self.key_password, self.key_password_file)
+        return tls_context(table, self.ca_file, self.cert_file, self.key_file, key_password)
+
+    def read_password(self, table: str) -> Secret | None:
+        return read_secret(f"{table}.password", self.password, self.password_file)
 
 
 def read_secret(name: str, given: Secret | None, file: Path | None) -> Secret | None:

@@ -71,3 +71,9 @@ class Background:
                 for task in tasks:
                     task.cancel()
                 await asyncio.wait(tasks, timeout=_CLOSE_S / 3)
+
+
+def run_async(kafka: KafkaSettings, work: Awaitable[T]) -> T:
+    """Unlike `asyncio.run`, it explains Kafka's errors, and ends promptly at Ctrl-C even if the broker is gone."""
+    with Background(kafka) as background:
+        return background.run(work)

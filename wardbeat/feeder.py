@@ -112,6 +112,7 @@ class Stream:
     def __init__(self, bed: str, rate_hz: float, kafka: KafkaSettings) -> None:
         self._last = Chunk(bed, _new_name(), 0, rate_hz, np.zeros((1, 0)), 0.0)
         check_sensor(bed, rate_hz)
+        self.rate_hz = rate_hz
         self.stamps = Stamps()
         self.courier = Courier(kafka)
         self._waited_s, self._idle_since_s = 0.0, clock.monotonic()
@@ -120,7 +121,7 @@ class Stream:
     def send(self, samples: NDArray[np.float64], stamp_s: float | None = None) -> None:
         if not samples.size:
             return
-        rate_hz = self._last.rate_hz
+        rate_hz = self.rate_hz
         self._waited_s += clock.monotonic() - self._idle_since_s
         arrived_s = self.stamps.stamp(samples.shape[1] / rate_hz, self._waited_s, clock.time())
         step = int(_LONGEST_CHUNK_S * rate_hz)
