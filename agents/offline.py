@@ -139,6 +139,7 @@ class SensorWatch:
             time_s=round(sensor.end_s + silent_s, 3),
             time=utc(sensor.end_unix_s + silent_s),
             alert_id=self._episode(sensor),
+            raised_time=utc(sensor.end_unix_s + self._patience_s(sensor)),
             kind="sensor_offline",
             state=state,
             priority="medium",
