@@ -78,7 +78,9 @@ class PublishedEstimator(Estimator[R]):
         """The history of these channels, each scaled to an RMS of 1."""
         return unitless(self.state.history, np.array(channels, np.int64))
 
-    @property
-    def start_s(self) -> int:
-        """The time of the history's first sample."""
-        return self.state.end_s - self.HISTORY_S
+    def time_s(self, place: float) -> float:
+        """The time of a place in the history, which counts in samples."""
+        return self.state.end_s - self.HISTORY_S + place / WORKING_RATE_HZ
+
+    def place(self, time_s: float) -> float:
+        return (time_s - self.state.end_s + self.HISTORY_S) * WORKING_RATE_HZ
