@@ -44,7 +44,7 @@ def keeps_time(track: Track) -> bool:
 
 def swells(model: Model, excerpt: Excerpt, track: Track) -> bool:
     """Whether the beats vary in size by more than the rest of the signal accounts for."""
-    rest = filtered(model.removed_from(excerpt).signal, model.taps)
+    rest = filtered(model.removed_from(excerpt, sized=True).signal, model.taps)
     by_chance = filtered(rest, model.template[None])[0, excerpt.clear].std() / np.square(model.template).sum()
     sizes = np.sort(track.sure()[SIZE])
     return len(sizes) > 5 and bool(np.clip(sizes, sizes[1], sizes[-2]).std() > _SWELL * by_chance)

@@ -38,7 +38,7 @@ def filtered(signal: np.ndarray, taps: np.ndarray) -> np.ndarray:
 
 
 @kernel
-def candidates(white: np.ndarray, clear: np.ndarray, template: np.ndarray, local: float) -> np.ndarray:
+def candidates(white: np.ndarray, clear: np.ndarray, template: np.ndarray, local: float) -> tuple[np.ndarray, float]:
     """The peaks of the match with the template, as a table with the rows above."""
     n, length = white.shape[1], template.shape[1]
     places = max(n - length + 1, 0)
@@ -90,7 +90,7 @@ def candidates(white: np.ndarray, clear: np.ndarray, template: np.ndarray, local
                 found += 1
         stretch += 1
         begin = end + 1
-    return _highest(peaks, found)
+    return _highest(peaks, found), (found + 1) / count
 
 
 @kernel

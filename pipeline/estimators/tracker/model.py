@@ -4,9 +4,10 @@ from functools import cache
 
 import msgspec
 import numpy as np
+from msgspec.structs import replace
 
 from pipeline.estimators.tracker.history import Excerpt
-from pipeline.estimators.tracker.matching import AT, average, filtered, without
+from pipeline.estimators.tracker.matching import AT, SIZE, average, filtered, without
 from pipeline.estimators.tracker.track import K, Habit, Track, follow
 from pipeline.estimators.tracker.whitening import covariances, tame, whitener
 
@@ -28,16 +29,20 @@ class Model(msgspec.Struct):
     def follow(self, excerpt: Excerpt) -> Track:
         return follow(filtered(excerpt.signal, self.taps), excerpt.clear, self.template, self.habit)
 
+    def evidence(self, excerpt: Excerpt) -> float:
+        """The log odds of these beats against noise of the same spectrum."""
+        return replace(self, habit=replace(self.habit, noise=1.0)).follow(excerpt).evidence
+
     def refitted(self, excerpt: Excerpt, track: Track, afresh: bool = False) -> "Model":
         habit = track.habit(self.habit, 1.0 if afresh else max(K["hw"], 1 / (self.fits + 1)))
         return fit(excerpt, track.table[AT] + self.lead, track.beat, habit, None if afresh else self)
 
-    def removed_from(self, excerpt: Excerpt) -> Excerpt:
+    def removed_from(self, excerpt: Excerpt, sized: bool = False) -> Excerpt:
         """What is left when all of each beat is taken away."""
         track = self.follow(excerpt)
         length = min(round(self.habit.usual) + 8, BEFORE + AFTER)
         lead = length * BEFORE // (BEFORE + AFTER)
-        rest = without(excerpt.signal, _part(self.shape, lead, length), track.table[AT] + (self.lead - lead), track.beat)
+        rest = without(excerpt.signal, _part(self.shape, lead, length), track.table[AT] + (self.lead - lead), track.beat * (track.table[SIZE] if sized else 1))
         return excerpt._replace(signal=rest * excerpt.clear)
 
     def explained(self, excerpt: Excerpt, track: Track) -> float:
@@ -50,7 +55,7 @@ class Model(msgspec.Struct):
 def window(usual: float) -> tuple[int, int]:
     """The template's lead and length: most of an interval, and a multiple of four."""
     length = 4 * round(min(max(K["frac"] * usual, 32), K["maxlen"]) / 4)
-    return round(K["lead"] * length), length
+    return min(round(K["lead"] * length), K["maxlead"]), length
 
 
 def fit(excerpt: Excerpt, beats: np.ndarray, chances: np.ndarray, habit: Habit, earlier: Model | None = None) -> Model:
@@ -66,9 +71,15 @@ def fit(excerpt: Excerpt, beats: np.ndarray, chances: np.ndarray, habit: Habit, 
     if earlier:
         background = earlier.background + weight * (background - earlier.background)
     taps = whitener(background, K["floor"])
-    template = filtered(shape, taps)[:, BEFORE - lead : BEFORE - lead + length].copy()
+    template = filtered(shape, taps)[:, BEFORE - lead : BEFORE - lead + length] * _taper(lead, length, K["taper"])
     sharpness = float(np.log(np.square(template[:, 1:] - template[:, :-1]).sum() + 1e-3))
     return Model(shape, background, taps, template, lead, sharpness, habit, fits)
+
+
+@cache
+def _taper(lead: int, length: int, last: float) -> np.ndarray:
+    """The later waves of a beat wander against its start, so they count for less."""
+    return np.interp(np.arange(length), [lead + 15, lead + 45], [1, last]).astype(np.float32)
 
 
 def _part(shape: np.ndarray, lead: int, length: int) -> np.ndarray:

@@ -13,7 +13,7 @@ from pipeline.estimators.tracker.model import Model
 from pipeline.estimators.tracker.track import K, Track
 from pipeline.estimators.tracker.whitening import tame
 
-K.update(e1=4,x1=0.22,e2=12,x2=0.3,shr=0.85)
+K.update(e1=2.5,x1=0.25,e2=9,x2=0.3,shr=0.85)
 LOG=[]
 
 class Sources(msgspec.Struct):
@@ -47,9 +47,8 @@ class Finding(NamedTuple):
 
 
 def tested(model: Model, excerpt: Excerpt) -> Test:
-    track = model.follow(excerpt)
-    power = model.explained(excerpt, track)
-    return Test(track.evidence, power, power / (float(np.square(tame(excerpt.signal), dtype=float).mean()) + 1e-60))
+    power = model.explained(excerpt, model.follow(excerpt))
+    return Test(model.evidence(excerpt), power, power / (float(np.square(tame(excerpt.signal), dtype=float).mean()) + 1e-60))
 
 
 def test_s(excerpt: Excerpt) -> int:
@@ -61,18 +60,22 @@ def search(excerpt: Excerpt, band: np.ndarray) -> Finding | None:
     first = _source(excerpt, band)
     if first is None:
         return None
-    model, track, power = first
-    if not life.keeps_time(track):
-        return Finding(Sources(model), power)
+    model, track, test = first
+    regular = life.keeps_time(track)
+    if not regular and test.share > K["rest"]:
+        return Finding(Sources(model), test.power)
     breathing = life.breathes(band, excerpt, model.habit.usual)
-    if breathing and (second := _source(model.removed_from(excerpt), band)):
-        other, its_track, its_power = second
+    alive = not regular or ((breathing or not life.is_exact(track)) and life.swells(model, excerpt, track))
+    if (alive or breathing) and (second := _source(model.removed_from(excerpt, sized=alive), band)):
+        other, its_track, its_test = second
         if not life.is_exact(its_track) and not life.is_echo(its_track, track):
-            if not life.swells(model, excerpt, track):
-                return Finding(Sources(other, model), its_power)
-    if (breathing or not life.is_exact(track)) and life.swells(model, excerpt, track):
-        return Finding(Sources(model, paced=True), power)
-    return None
+            if not alive:
+                return Finding(Sources(other, model), its_test.power)
+            if its_test.power > test.power:
+                return Finding(Sources(other), its_test.power)
+            if life.is_exact(track):
+                return None  # a paced patient and a visitor, or a pump and a patient
+    return Finding(Sources(model, paced=regular), test.power) if alive else None
 
 
 def _source(excerpt: Excerpt, band: np.ndarray) -> tuple[Model, Track, float] | None:
@@ -87,4 +90,4 @@ def _source(excerpt: Excerpt, band: np.ndarray) -> tuple[Model, Track, float] | 
     if not test.passed(life.breathes(band, excerpt, model.habit.usual)):
         return None
     model = model.refitted(excerpt, model.follow(excerpt), afresh=True)
-    return model, model.follow(excerpt), test.power
+    return model, model.follow(excerpt), test

@@ -34,6 +34,8 @@ class TrackerState(msgspec.Struct):
     patience_s: int = 0
     fitted_s: int = 0
     moved: int = 0
+    support: float = 0.0
+    pace: np.ndarray = msgspec.field(default_factory=lambda: np.zeros(5))
 
 
 class TrackerEstimator(Estimator[TrackerState]):
@@ -62,7 +64,7 @@ class TrackerEstimator(Estimator[TrackerState]):
         now_s = state.history.end_s
         state.final_s = max(state.final_s, now_s - HISTORY_S)
         if not state.locked and now_s - state.fitted_s > FORGET_S:
-            state.sources = None
+            state.sources, state.pace[0] = None, 0
         due = now_s >= state.search_s or (flush and not state.locked)
         due &= now_s - state.settled_s >= (12 if flush else FEWEST_S)
         if due or not all(frame.usable[channel] for channel in state.channels.tolist()):
@@ -98,7 +100,7 @@ class TrackerEstimator(Estimator[TrackerState]):
         excerpt = sources.cleaned(state.history.since(max(state.settled_s, now_s - 9), state.channels))
         if excerpt.clear_s >= 5 and tested(sources.heart, excerpt).passed(breathing=False):
             if sources.paced or not life.keeps_time(sources.heart.follow(excerpt)):
-                state.locked, sources.heart.fits = True, 1
+                state.locked, state.support, sources.heart.fits = True, 6.0, 1
 
     def _search(self) -> None:
         state = self.state
@@ -117,6 +119,7 @@ class TrackerEstimator(Estimator[TrackerState]):
         if found and not (held and state.locked and found.power < K["better"] * test.power):
             state.sources, state.locked, state.fitted_s, state.patience_s = found.sources, True, now_s, 0
         if state.locked:
+            state.support = max(state.support, 6.0)
             state.patience_s = min(max(3 * state.patience_s, 21), 180)
         else:
             state.patience_s = min(state.patience_s + 3, 21)
@@ -135,17 +138,21 @@ class TrackerEstimator(Estimator[TrackerState]):
                 state.locked, state.patience_s, state.search_s = False, 0, now_s
             return []
         if refit:
-            if not sources.paced and life.is_exact(track):
+            state.support = 0.5 * state.support + heart.evidence(excerpt)
+            if state.support < K["sup"] or (not sources.paced and life.is_exact(track)):
                 state.locked, state.patience_s, state.search_s = False, 0, now_s
                 return []
             state.fitted_s = now_s
             sources.heart = heart.refitted(excerpt, track)
             if sources.machine:
                 sources.machine = sources.machine.refitted(raw, sources.machine.follow(raw))
+        if not state.pace[0]:
+            lengths = np.sort((track.table[0] - track.table[0][track.previous])[track.chance > 0.7])
+            state.pace[:] = lengths[len(lengths) // 5] if len(lengths) else heart.habit.usual, 0.2, 0.15, 0, 0
         origin_s = excerpt.start_s + heart.lead / WORKING_RATE_HZ
         until_s = now_s if flush else now_s - LOOK_AHEAD_S
         starts, ends, clues = quality.clues(
-            track.table, track.previous, track.chance,
+            excerpt.signal, heart.lead, state.pace, track.beat, track.table, track.previous, track.chance,
             (state.final_s - 0.1 - origin_s) * WORKING_RATE_HZ, (until_s - origin_s) * WORKING_RATE_HZ,
             heart.habit.match, heart.habit.usual, heart.habit.erratic, heart.sharpness,
         )
