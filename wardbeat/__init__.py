@@ -13,13 +13,17 @@ if TYPE_CHECKING:
     from schemas.errors import WardbeatError
     from schemas.results import Alert, Hrv, Ibi, Vitals
     from wardbeat.analysis import Analyzer, Results, analyze
+    from wardbeat.feeder import Feeder
+    from wardbeat.subscriber import Subscriber
 
-__all__ = ["Alert", "Analyzer", "Hrv", "Ibi", "Results", "Vitals", "WardbeatError", "analyze"]
+__all__ = ["Alert", "Analyzer", "Feeder", "Hrv", "Ibi", "Results", "Subscriber", "Vitals", "WardbeatError", "analyze"]
 
 _HOMES = {
     "schemas.errors": ("WardbeatError",),
     "schemas.results": ("Alert", "Hrv", "Ibi", "Vitals"),
     "wardbeat.analysis": ("Analyzer", "Results", "analyze"),
+    "wardbeat.feeder": ("Feeder",),
+    "wardbeat.subscriber": ("Subscriber",),
 }
 
 

@@ -1,7 +1,7 @@
 """The Python API: the stages over a whole recording, or over samples as they arrive."""
 
 import os
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 from datetime import UTC, datetime
 from pathlib import Path
@@ -41,7 +41,9 @@ class Rows(list[R]):
         import pandas as pd
 
         fields = [field for field in msgspec.structs.fields(self.kind) if field.name != "schema"]
-        frame = pd.DataFrame({field.name: [getattr(row, field.name) for row in self] for field in fields})
+        frame = pd.DataFrame(
+            {field.name: [getattr(row, field.name) for row in self] for field in fields}, dtype=None if self else object
+        )
         return frame.astype({field.name: float for field in fields if field.type in (float, float | None)})
 
 
@@ -88,7 +90,10 @@ def analyze(
     return analyze_recording(open_samples(recording, rate_hz, channels), settings)
 
 
-def analyze_recording(recording: Recording, settings: StageSettings) -> Results:
+def analyze_recording(
+    recording: Recording, settings: StageSettings, on_progress: Callable[[float], None] | None = None
+) -> Results:
+    """`on_progress` is told the share that is done, once a chunk."""
     from pipeline.chain import Chain
 
     chain, results, findings = Chain(recording.name, settings), Results(), Findings()
@@ -97,6 +102,8 @@ def analyze_recording(recording: Recording, settings: StageSettings) -> Results:
         results._add(messages)
         for message in messages:
             findings.add(message)
+        if on_progress:
+            on_progress((chunk.index + chunk.samples.shape[1]) / recording.length)
     results.summary = f"{recording.summary()}; {findings.sentence(recording.duration_s, recording.recorded_hz)}"
     return results
 

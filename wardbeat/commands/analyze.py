@@ -81,6 +81,8 @@ def _show(events: "Iterable[Event]", total: int) -> int:
     from rich.console import Console
     from rich.progress import Progress
 
+    from wardbeat.terminal import printable
+
     console = Console(stderr=True)
     shares: dict[Path, float] = {}
     failed = 0
@@ -98,7 +100,7 @@ def _show(events: "Iterable[Event]", total: int) -> int:
             failed += kind == "failed"
             line = {"read": f"{job.path}: {text}", "done": f"{job.folder}: {text}", "failed": f"Error: {text}"}[kind]
             bar.live.stop()
-            click.echo("".join(c if c.isprintable() else "?" for c in line), err=kind == "failed")
+            click.echo(printable(line), err=kind == "failed")
             if console.is_terminal:
                 bar.start()
     finally:

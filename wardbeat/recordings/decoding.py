@@ -22,6 +22,7 @@ _MARKS = (
     (codecs.BOM_UTF8, "utf-8-sig"),
 )
 _OTHER_SCRIPTS = ["cp1251", "gb18030", "cp932", "cp949", "big5"]
+_USUAL_WORDS = re.compile("ремя|атчик|时间|传感|通道|心电|心率|采样|時間|時刻|센서|시간")
 _LINE_END = re.compile(r"\r*\n|\r")
 _NOT_TEXT = re.compile("[\x01-\x08\x0e-\x19]")
 
@@ -92,6 +93,9 @@ def _encoding(start: bytes) -> str:
         words = b" ".join(re.findall(rb"[^\r\n]*[\x80-\xff]{3}[^\r\n]*", start[:16384]))
         if not words:  # western text has its accented letters singly
             return "cp1252"
+        for encoding in _OTHER_SCRIPTS:  # a header is too short for statistics to be sure
+            if _USUAL_WORDS.search(words.decode(encoding, "replace")):
+                return encoding
         from charset_normalizer import from_bytes
 
         best = from_bytes(words, cp_isolation=_OTHER_SCRIPTS).best()

@@ -12,7 +12,7 @@ from wardbeat.recordings.source import Source, Unusable
 from wardbeat.recordings.table import Table
 
 _MAGIC = {
-    "EDF": rb"0 {7}.{160}\d\d.\d\d.[\dy]{2}.{16}[ -~]{68}|\xffBIOSEMI",
+    "EDF": rb"0 {7}.{160}\d\d.\d\d.[\dy]{2}.{16}[ -~]{64}|\xffBIOSEMI",
     "sound": rb"(?:RIF[FX]|RF64)....WAVE|riff\x2e\x91|fLaC|FORM....AIF",
     "npy": rb"\x93NUMPY",
     "HDF5": rb"MATLAB 7\.3|\x89HDF",

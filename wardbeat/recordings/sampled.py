@@ -92,6 +92,10 @@ class _TimedRows:
         count, previous = 0, np.nan
         for _, stamps in self._pieces():
             rows, values = distinct_stamps(stamps, previous)
+            if count == 0 and len(rows) > 3:
+                (run, *runs), (step, *steps) = np.diff(rows[:20]), np.diff(values[:20])
+                if run < np.median(runs) and step < 1.5 * np.median(steps):  # begun part of the way through a stamp
+                    rows, values = rows[1:], values[1:]
             yield count + rows, values
             count, previous = count + len(stamps), values[-1] if len(values) else previous
 

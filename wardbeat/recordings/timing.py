@@ -28,6 +28,7 @@ class Pace:
     period: float
     noise: float  # how far lateness falls from one stamp to the next without anything being wrong
     window: int  # in stamps
+    packet: int  # the usual number of rows to a stamp
     exact: bool  # each row has its own stamp, and that is its place
 
 
@@ -55,7 +56,8 @@ def find_pace(rows: Rows, stamps: Floats) -> Pace | None:
     far = float(np.median((stamps[lag:] - stamps[:-lag]) / (rows[lag:] - rows[:-lag])))
     if far <= 0:
         return None
-    window = max(WINDOW_STAMPS, round(WINDOW_ROWS / float(np.median(counts))))
+    packet = int(np.median(counts))
+    window = max(WINDOW_STAMPS, WINDOW_ROWS // packet)
     jumps = steps - near * counts
     even = np.abs(jumps) < 0.5 * near
     clean = near > 0.5 * far and np.quantile(jumps, 0.05) > -0.3 * near and not _is_rounded(stamps, near, lag)
@@ -70,7 +72,7 @@ def find_pace(rows: Rows, stamps: Floats) -> Pace | None:
     if period <= 0:
         return None
     noise = max(0.0, -float(np.quantile(steps - period * counts, 0.05 if clean else 0.01, method="higher")))
-    return Pace(period, noise * (1.5 if clean else 1.2), window, bool(clean and np.mean(counts == 1) > 0.9))
+    return Pace(period, noise * (1.5 if clean else 1.2), window, packet, bool(clean and np.mean(counts == 1) > 0.9))
 
 
 def _is_rounded(stamps: Floats, step: float, lag: int) -> bool:
@@ -98,13 +100,15 @@ def measure(pieces: Iterator[tuple[Rows, Floats]], pace: Pace) -> Timing:
         piece = next(pieces, None)
         stop = len(rows) if piece is None else max(done, len(rows) - pace.window)
         lateness = stamps - stamps[:1] - pace.period * (places - places[:1])
-        skipped = _find_skips(lateness, rows, done, stop, pace)
+        skipped = _find_skips(lateness, done, stop, pace)
         timing.skips += [(int(rows[at]), int(skipped[at])) for at in np.flatnonzero(skipped)]
         places, lost = places + np.cumsum(skipped), lost + int(skipped.sum())
-        _check_steady((lateness - pace.period * np.cumsum(skipped))[:stop], rows, pace)
-        cuts = np.flatnonzero(skipped[done:stop] > _SURE_SKIP)
-        for x, y in zip(np.split(places[done:stop], cuts), np.split(stamps[done:stop], cuts), strict=True):
-            fit.add(x, y, pace.period)
+        mended = (lateness - pace.period * np.cumsum(skipped))[:stop]
+        _check_steady(mended, rows, skipped, pace)
+        prompt = done + np.flatnonzero(_is_prompt(mended, pace)[done:])
+        stretches = np.cumsum(skipped > _SURE_SKIP)[prompt]
+        for stretch in np.split(prompt, 1 + np.flatnonzero(np.diff(stretches))):
+            fit.add(places[stretch], stamps[stretch], pace.period)
         keep = max(0, stop - pace.window)
         rows, places, stamps, done = rows[keep:], places[keep:], stamps[keep:], stop - keep
     if len(timing.skips) > max(50, fit.count / 4):
@@ -115,7 +119,7 @@ def measure(pieces: Iterator[tuple[Rows, Floats]], pace: Pace) -> Timing:
     return timing
 
 
-def _find_skips(lateness: Floats, rows: Rows, start: int, stop: int, pace: Pace) -> Rows:
+def _find_skips(lateness: Floats, start: int, stop: int, pace: Pace) -> Rows:
     """For each stamp from `start` to `stop`, the number of rows lost just before it."""
     skipped = np.zeros(len(lateness), np.int64)
     least = max(0.5 * pace.period, pace.noise)
@@ -124,19 +128,31 @@ def _find_skips(lateness: Floats, rows: Rows, start: int, stop: int, pace: Pace)
     for at in (start + np.flatnonzero(jumps[start:stop] > 0.4 * pace.period)).tolist():
         mended[upto:at] -= offset
         upto = at
-        if rows[at - 1] == 0 and rows[at] > 1 and jumps[at] < pace.period * np.median(np.diff(rows[:10])):
-            mended[0] += jumps[at]  # the file begins part of the way through its first stamp
-            continue
         rise = lateness[at : at + pace.window].min() - offset - mended[max(0, at - pace.window) : at].min()
         if pace.exact:  # the step itself is the better measure, as long as it lasts
             rise = jumps[at] if rise > 0.25 * jumps[at] else 0
-        if rise > least:
-            skipped[at] = round(rise / pace.period)
+        at_edge = not pace.exact and min(at, len(lateness) - at) < 2 * WINDOW_STAMPS  # with few stamps for a floor
+        if rise > least * (1 + at_edge):
+            packets = round(rise / pace.period / pace.packet) * pace.packet
+            whole = abs(rise - packets * pace.period) < pace.noise
+            skipped[at] = packets if whole else round(rise / pace.period)
             offset += rise if pace.exact else skipped[at] * pace.period
     return skipped
 
 
-def _check_steady(lateness: Floats, rows: Rows, pace: Pace) -> None:
+def _is_prompt(lateness: Floats, pace: Pace) -> NDArray[np.bool_]:
+    """Not held up by a stall of the logger, which would tilt the fit."""
+    if len(lateness) < 2:
+        return np.ones(len(lateness), bool)
+    floors = _floors(lateness, min(pace.window, len(lateness)))
+    excess = lateness - np.interp(np.arange(len(lateness)), floors, lateness[floors])
+    return excess <= 2 * abs(np.quantile(excess, 0.75)) + pace.period
+
+
+def _check_steady(lateness: Floats, rows: Rows, skipped: Rows, pace: Pace) -> None:
+    skips = np.flatnonzero(skipped)
+    if len(dense := np.flatnonzero(skips[50:] - skips[:-50] < 60)):  # a skip after nearly every row
+        raise Unusable(f"its time stamps change pace near sample {rows[skips[dense[0]]] + 1}")
     floors = _floors(lateness, max(1, min(pace.window, len(lateness) // 4)))
     spans = np.maximum(np.diff(rows[floors]), np.median(np.diff(rows[floors])) if len(floors) > 1 else 0)
     allowed = RATE_CHANGE * pace.period * spans + 2 * pace.noise + 2 * pace.period
@@ -152,8 +168,6 @@ class _Fit:
         self.count = 0
 
     def add(self, places: Floats, stamps: Floats, period: float) -> None:
-        if len(places) > 3 and places[0] == 0 and places[1] > 1:  # the first stamp may not be on its first row
-            places, stamps = places[1:], stamps[1:]
         if len(places):
             x = places - places.mean()
             y = stamps - stamps[0] - period * x
