@@ -9,7 +9,6 @@ from agents.checkpoint import SavedBed, Summary, UnreadableCheckpoint, key_of, s
 from agents.logs import warn_sparingly
 from agents.outbox import Record
 from agents.shard import Shard
-from pipeline.state import UnreadableState
 
 log = logging.getLogger(__name__)
 
@@ -115,7 +114,7 @@ class Keeper:
     def _restore_bed(self, key: bytes, saved: SavedBed, record: bytes) -> None:
         try:
             self.shard.add_bed(key, saved).record = record
-        except UnreadableState as error:
+        except Exception as error:  # whatever a stage makes of it, one bed must not keep the others from starting
             saved.state = saved.frame = None
             bed = self.shard.add_bed(key, saved)
             self.shard.count_reset(bed.name, "unusable_state", f"its checkpoint cannot be used: {error}")

@@ -16,7 +16,7 @@ from agents import metrics
 from agents.admin import ensure_topics, require_topics
 from agents.agent import StageAgent
 from agents.connection import KafkaSettings
-from agents.health import Health, supervised
+from agents.health import NO_ANSWER_S, Health, supervised
 from agents.intake import HAND_OVER_S, Intake, request_timeout_s
 from agents.logs import set_up_logging, warn_sparingly
 from agents.overrides import WorkerApp
@@ -55,15 +55,22 @@ class Worker:
                 self._health.waiting_for = "the broker"
                 try:
                     asyncio.run(self._session())
-                except (KafkaError, OSError, WardbeatError) as error:
-                    # A refusal at the start is a mistake in the set-up. A later one may be a password being changed.
-                    if not (self._has_connected or isinstance(error, KafkaError | OSError)):
-                        raise
-                    metrics.RECONNECTS.inc()
-                    text = f"waiting for the broker at {self._kafka.broker}: {str(error) or type(error).__name__}"
-                    warn_sparingly(log, ("broker",), text)
+                except Exception as error:
+                    self._note_failure(error)
                     self.stopping.wait(RETRY_S)
         log.info("stopped")
+
+    def _note_failure(self, error: Exception) -> None:
+        away = isinstance(error, KafkaError | OSError)
+        # A refusal at the start is a mistake in the set-up. A later one may be a password that is being changed.
+        if not (away or self._has_connected):
+            raise error
+        metrics.RECONNECTS.inc()
+        if away or isinstance(error, WardbeatError):
+            cause = str(error) or type(error).__name__
+            warn_sparingly(log, ("broker",), f"waiting for the broker at {self._kafka.broker}: {cause}")
+        else:
+            warn_sparingly(log, ("failure",), "beginning again from the checkpoints, after an error", error)
 
     async def _session(self) -> None:
         app = WorkerApp(self._kafka, request_timeout_s(self._worker))
@@ -95,7 +102,7 @@ class Worker:
 
     async def _supervise(self, task: asyncio.Task[None]) -> None:
         """Return when it is time to stop. Raise if the task fails, or if it has long had no answer from the broker."""
-        health, was_up = self._health, False
+        health, missed = self._health, False
         limit_s, quiet_s, answered_s = 2 * request_timeout_s(self._worker), 0.0, health.answered_s
         while not self.stopping.is_set():
             health.stuck_s = 0
@@ -108,10 +115,12 @@ class Worker:
             answered_s = health.answered_s
             if quiet_s > limit_s:
                 raise TimeoutError(f"no progress for {limit_s:.0f} s")
-            if not health.waiting_for and was_up != (quiet_s < 5):
-                was_up = not was_up
-                if not was_up:
+            if not health.waiting_for and missed != (quiet_s > NO_ANSWER_S):
+                missed = not missed
+                if missed:
                     log.warning("waiting for the broker at %s: it has stopped answering", self._kafka.broker)
+                else:
+                    log.info("the broker answers again")
         return None
 
 
