@@ -99,6 +99,8 @@ def check(settings: "Settings") -> None:
     patients = MapFile(settings.export).latest
     assert patients
     for stay in sorted(patients.stays, key=lambda stay: stay.bed):
-        times = (f"{utc(time_s):%FT%TZ}" if math.isfinite(time_s) else "" for time_s in (stay.admitted_s, stay.discharged_s))
+        times = (
+            f"{utc(time_s):%FT%TZ}" if math.isfinite(time_s) else "" for time_s in (stay.admitted_s, stay.discharged_s)
+        )
         click.echo("\t".join([stay.bed, stay.patient, *times, stay.fhir_id, stay.visit]).rstrip())
     click.echo(f"The map is valid. Stays: {len(patients.stays)}", err=True)

@@ -25,7 +25,14 @@ _MEDIA_TYPE = "application/fhir+json"
 _CODES: dict[Quantity, tuple[str, str, str, str, str, tuple[str, ...]]] = {
     "heart_rate": (_LOINC, "8867-4", "Heart rate", "beats/minute", "/min", ("vitalsigns", "heartrate")),
     "respiration_rate": (_LOINC, "9279-1", "Respiratory rate", "breaths/minute", "/min", ("vitalsigns", "resprate")),
-    "sdnn": (_LOINC, "80404-7", "R-R interval.standard deviation (Heart rate variability)", "ms", "ms", ("vitalsigns",)),
+    "sdnn": (
+        _LOINC,
+        "80404-7",
+        "R-R interval.standard deviation (Heart rate variability)",
+        "ms",
+        "ms",
+        ("vitalsigns",),
+    ),
     "rmssd": (_OWN_CODES, "rmssd", "Heart rate variability, RMSSD", "ms", "ms", ("vitalsigns",)),
 }
 # The issue types of an OperationOutcome that are about the sender's rights or the server's state, not the resource.

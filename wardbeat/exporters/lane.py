@@ -31,7 +31,7 @@ class Parcel:
     readings: list[Reading]
     due_s: float = 0  # on the monotonic clock
     tries: int = 0
-    accepted_before: int = 0  # the lane's count at its last try
+    accepted_before: int = 0  # the lane's count at an earlier try
 
     @property
     def line(self) -> Hashable:
@@ -126,19 +126,22 @@ class Lane:
         now_s = time.monotonic()
         trouble = self._troubles.setdefault(parcel.line, _Trouble(now_s))
         patience_s = self._export.give_up_s if failure.blame is Blame.UNCLEAR else 0
-        alone = parcel.tries > 0 and self._accepted > parcel.accepted_before
         parcel.tries += 1
-        parcel.accepted_before = self._accepted
+        enough = parcel.tries >= _FEWEST_TRIES
+        alone = enough and self._accepted > parcel.accepted_before
+        if enough or parcel.tries == 1:
+            parcel.accepted_before = self._accepted
         parcel.due_s = now_s + self._pause_s(parcel.tries, failure)
         if alone and trouble.alone_since_s is None:
             trouble.alone_since_s = now_s
-        proven = alone and now_s - (trouble.alone_since_s or now_s) >= patience_s
-        if failure.blame is Blame.MESSAGE or (proven and parcel.tries >= _FEWEST_TRIES):
+        behind = next((other for other in self.waiting if other is not parcel and other.line == parcel.line), None)
+        if failure.blame is Blame.MESSAGE or (alone and now_s - (trouble.alone_since_s or now_s) >= patience_s):
             await self._dead_letter(parcel.record, failure.reason, failure.detail)
             self._remove(parcel)
-        elif not alone and parcel.tries >= _FEWEST_TRIES and now_s - trouble.since_s >= patience_s:
+            if behind is None:
+                del self._troubles[parcel.line]
+        elif enough and not alone and now_s - trouble.since_s >= patience_s:
             # Where no other line has traffic, only the next of its own can tell.
-            behind = next((other for other in self.waiting if other is not parcel and other.line == parcel.line), None)
             if behind and behind.due_s <= now_s and await self._try(behind) is None:
                 trouble.alone_since_s = trouble.since_s
                 parcel.due_s = now_s

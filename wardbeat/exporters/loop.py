@@ -32,7 +32,8 @@ MAX_WAITING = 200  # parcels of a partition; the rest of a backlog stays in Kafk
 SESSION_TIMEOUT_S = 10.0  # how long the alarms of a killed exporter wait for the next
 MAX_POLL_INTERVAL_S = 300.0
 _POLL_S = 0.2
-_PING_S = 2
+_COMMIT_S = 1
+_PING_S = 3
 _KAFKA_ERRORS = (KafkaError, OSError)
 
 
@@ -95,6 +96,7 @@ class DeliveryLoop(ConsumerRebalanceListener):
         log.info("reading %d partitions as the group %s", len(assigned), self.group)
 
     async def _consume(self) -> None:
+        committed_s = 0.0
         while True:
             try:
                 if not self._connected:
@@ -107,7 +109,9 @@ class DeliveryLoop(ConsumerRebalanceListener):
                         if place and self._places.get(partition) is place:
                             await self._take(record, place)
                 self._throttle()
-                await self._commit()
+                if time.monotonic() - committed_s >= _COMMIT_S:
+                    await self._commit()
+                    committed_s = time.monotonic()
             except _KAFKA_ERRORS as error:
                 warn_sparingly(log, ("kafka",), f"waiting for Kafka at {self._kafka.broker}: {error}")
                 await asyncio.sleep(1)
@@ -262,7 +266,8 @@ class DeliveryLoop(ConsumerRebalanceListener):
             up = False
             if self._connected:
                 try:
-                    await asyncio.wait_for(self._consumer.topics(), 5 * _PING_S)
+                    ours = list(self._places)[:1]  # the list of all topics is long on a shared cluster
+                    await asyncio.wait_for(self._consumer.end_offsets(ours) if ours else self._consumer.topics(), 10)
                     up = True
                 except _KAFKA_ERRORS:
                     warn_sparingly(log, ("kafka",), f"Kafka at {self._kafka.broker} does not answer; waiting for it")

@@ -6,6 +6,7 @@ from collections.abc import Callable
 from pathlib import Path
 from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
 
+from agents.logs import warn_sparingly
 from schemas.errors import WardbeatError
 from wardbeat.exporters.patients import PatientMap, Stay, parse_map
 from wardbeat.exporters.settings import ExportSettings
@@ -44,7 +45,8 @@ class MapFile:
                     log.info("the patient map was read again: %d stays", len(self.latest.stays))
                 except WardbeatError as error:
                     self.latest = None
-                    log.error("%s. Until it is mended, values wait in Kafka and alarms name only the bed", error)
+                    cost = "Until it is mended, values wait in Kafka and alarms name only the bed"
+                    warn_sparingly(log, (str(error),), f"{error}. {cost}")
             return self.latest
 
     def _mark(self) -> tuple[int, ...] | None:

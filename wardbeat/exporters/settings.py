@@ -47,7 +47,8 @@ class ExportSettings(Section):
         float, about("Values wait this long, so that the map can catch up. Alarms never wait.", ge=0, le=86400)
     ] = 0.0
     start: Annotated[
-        Literal["earliest", "latest"], about("Where a new group begins: at all that Kafka holds, or at what comes next.")
+        Literal["earliest", "latest"],
+        about("Where a new group begins: at all that Kafka holds, or at what comes next."),
     ] = "earliest"
     group: Annotated[
         str, about("Added to the consumer group's name, for a second receiver of a kind.", pattern=r"^[\w.-]{0,60}$")
