@@ -28,7 +28,7 @@ class _Entry:
             priority=alert.priority,
             text=alert.text,
             evidence=alert.evidence,
-            raised=self.raised.time if self.raised else None,
+            raised=self.raised.time if self.raised else alert.raised_time,
             cleared=self.cleared.time if self.cleared else None,
             published=utc(self.first_published_s),
             acknowledged_by=seen.by if seen else None,

@@ -10,7 +10,7 @@ from typing import Annotated, Literal
 from litestar import Request, Response, delete, get, post
 from litestar.datastructures import Cookie
 from litestar.exceptions import NotFoundException, ValidationException
-from litestar.params import Parameter
+from litestar.params import JSONBody, QueryParameter
 from litestar.response import Stream
 from msgspec import Struct
 
@@ -34,9 +34,9 @@ from wardbeat.server.views import (
     VitalsPoint,
 )
 
-BedName = Annotated[str, Parameter(description="The bed's name.")]
-Start = Annotated[datetime | None, Parameter(description="RFC 3339, inclusive; UTC if it has no offset.")]
-End = Annotated[datetime | None, Parameter(description="The same, for the end of the range.")]
+BedName = Annotated[str, QueryParameter(description="The bed's name.")]
+Start = Annotated[datetime | None, QueryParameter(description="RFC 3339, inclusive; UTC if it has no offset.")]
+End = Annotated[datetime | None, QueryParameter(description="The same, for the end of the range.")]
 
 
 class Seen(Struct):
@@ -65,7 +65,7 @@ async def intervals(
     bed: BedName,
     start: Start = None,
     end: End = None,
-    rejected: Annotated[bool, Parameter(description="Include the rejected ones.")] = False,
+    rejected: Annotated[bool, QueryParameter(description="Include the rejected ones.")] = False,
 ) -> list[IntervalPoint]:
     """A bed's validated intervals, oldest first."""
     kept = _history(request, bed)
@@ -96,8 +96,8 @@ async def distribution(request: Request, bed: BedName, start: Start = None, end:
 @get("/alerts", **for_role("view", 400))
 async def alerts(
     request: Request,
-    bed: Annotated[str | None, Parameter(description="Only this bed's.")] = None,
-    show: Annotated[Literal["active", "all"], Parameter(description="`all` adds the cleared.")] = "active",
+    bed: Annotated[str | None, QueryParameter(description="Only this bed's.")] = None,
+    show: Annotated[Literal["active", "all"], QueryParameter(description="`all` adds the cleared.")] = "active",
 ) -> list[AlertView]:
     """The active alerts, the most urgent first; or all, the newest first."""
     book = parts(request).ward.alerts
@@ -105,7 +105,7 @@ async def alerts(
 
 
 @post("/acknowledgements", status_code=200, **for_role("acknowledge", 400, 404, 503))
-async def acknowledge(request: Request, data: Seen) -> AlertView:
+async def acknowledge(request: Request, data: JSONBody[Seen]) -> AlertView:
     """Acknowledge an alert in the token's name. It answers once Kafka has that; the first acknowledgement stands."""
     server = parts(request)
     if not (alert := server.ward.alerts.find(data.alert_id)):
@@ -122,7 +122,7 @@ async def acknowledge(request: Request, data: Seen) -> AlertView:
 
 @get("/events", media_type="text/event-stream", **for_role("view", 503))
 async def events(
-    request: Request, bed: Annotated[str | None, Parameter(description="Add this bed's waveform.")] = None
+    request: Request, bed: Annotated[str | None, QueryParameter(description="Add this bed's waveform.")] = None
 ) -> Stream:
     """Server-sent events: `ward` (every bed), `beds` (those that changed), `alerts` (every active one) and `status`."""
     server = parts(request)
@@ -138,7 +138,7 @@ async def session(request: Request) -> Session:
 
 
 @post("/session", status_code=200, tags=["view"])
-async def sign_in(request: Request, data: SignIn) -> Response[Session]:
+async def sign_in(request: Request, data: JSONBody[SignIn]) -> Response[Session]:
     """Exchange a token for a cookie, which the page's scripts cannot read."""
     access = parts(request).access
     holder, value = access.sign_in(data.token)

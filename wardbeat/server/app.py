@@ -3,7 +3,6 @@
 import logging
 from functools import cache
 from importlib.metadata import version
-from importlib.resources import files
 from pathlib import Path
 from typing import Any, cast
 
@@ -14,10 +13,12 @@ from litestar.exceptions import HTTPException, NotFoundException
 from litestar.openapi import OpenAPIConfig
 from litestar.openapi.plugins import JsonRenderPlugin
 from litestar.openapi.spec import Components, OpenAPIMediaType, RequestBody, SecurityScheme
+from litestar.params import FromPath
 from litestar.response import File
 
 from schemas.raw import JsonChunk
 from wardbeat.server import api, gateway
+from wardbeat.server.browser_rules import PLOTLY
 from wardbeat.server.context import Parts, parts
 from wardbeat.server.link import unavailable
 from wardbeat.server.views import Problem
@@ -31,11 +32,20 @@ _MEDIA_TYPES = {".html": "text/html", ".css": "text/css", ".js": "text/javascrip
 @cache
 def _page_files() -> dict[str, Path]:
     own = {path.name: path for path in Path(__file__).with_name("static").iterdir() if path.suffix in _MEDIA_TYPES}
-    return own | {"plotly.min.js": Path(str(files("plotly") / "package_data" / "plotly.min.js"))}
+    return own | {"plotly.min.js": PLOTLY}
 
 
-@get(["/", "/static/{name:str}"], include_in_schema=False, cache_control=CacheControlHeader(no_cache=True))
-async def page(name: str = "index.html") -> File:
+@get("/", include_in_schema=False)
+async def page() -> File:
+    return _file("index.html")
+
+
+@get("/static/{name:str}", include_in_schema=False, cache_control=CacheControlHeader(no_cache=True))
+async def static(name: FromPath[str]) -> File:
+    return _file(name)
+
+
+def _file(name: str) -> File:
     if not (path := _page_files().get(name)):
         raise NotFoundException("the page has no such file")
     return File(path, media_type=_MEDIA_TYPES[path.suffix], content_disposition_type="inline")
@@ -65,7 +75,7 @@ def _refuse(request: Request, error: Exception) -> Response[Problem]:
 
 def build_app(server: Parts) -> Litestar:
     app = Litestar(
-        [page, alive, ready, Router("/api/v1", route_handlers=[*api.ROUTES, gateway.samples])],
+        [page, static, alive, ready, Router("/api/v1", route_handlers=[*api.ROUTES, gateway.samples])],
         state=State({"parts": server}),
         lifespan=[lambda _: server.link.running()],
         exception_handlers={Exception: _refuse, HTTPException: _refuse},

@@ -13,6 +13,7 @@ from wardbeat.server.views import BedView, Stale, VitalsPoint
 
 KEPT_IDS = 256  # more than a worker repeats after a crash
 WRONG_CLOCK_S = 60
+_CURRENT = set(BedView.__struct_fields__) & set(VitalsPoint.__struct_fields__)
 
 
 class Bed:
@@ -85,6 +86,6 @@ class Bed:
         view.clock_behind_s = round(behind_s) if abs(behind_s) > WRONG_CLOCK_S else 0
         view.trend_bpm = self._trend_bpm
         if stale is None:
-            view.state, view.signal_quality = last.state, last.signal_quality
-            view.heart_rate_bpm, view.respiration_rate_per_min = last.heart_rate_bpm, last.respiration_rate_per_min
+            for name in _CURRENT:
+                setattr(view, name, getattr(last, name))
         return view

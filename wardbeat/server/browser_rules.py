@@ -1,5 +1,11 @@
 """What keeps other web sites out: the checks of Host and Origin, and the headers of every answer."""
 
+import base64
+import hashlib
+import re
+from functools import cache
+from importlib.resources import files
+from pathlib import Path
 from urllib.parse import urlsplit
 
 from litestar.datastructures import Headers
@@ -10,13 +16,8 @@ from wardbeat.server.access import is_loopback
 from wardbeat.server.settings import ServeSettings
 from wardbeat.server.views import Problem
 
-# plotly.js makes an empty <style>, which this hash allows, and fills it through the CSSOM. It paints maps as data URLs.
-POLICY = (
-    "default-src 'none'; script-src 'self'; style-src 'self' 'sha256-47DEQpj8HBSa+/TImW+5JCeuQeRkm5NMpJWZG3hSuFU='; "
-    "img-src 'self' data:; connect-src 'self'; base-uri 'none'; form-action 'none'; frame-ancestors 'none'"
-)
+PLOTLY = Path(str(files("plotly") / "package_data" / "plotly.min.js"))
 _HEADERS = [
-    (b"content-security-policy", POLICY.encode()),
     (b"x-content-type-options", b"nosniff"),
     (b"referrer-policy", b"same-origin"),
     (b"cross-origin-resource-policy", b"same-origin"),
@@ -37,7 +38,7 @@ class BrowserRules:
 
         async def send_with_headers(message: Message) -> None:
             if message["type"] == "http.response.start":
-                headers = [*message["headers"], *_HEADERS]
+                headers = [*message["headers"], *_HEADERS, (b"content-security-policy", _policy())]
                 if all(name != b"cache-control" for name, _ in headers):
                     headers.append((b"cache-control", b"no-store"))
                 message["headers"] = headers
@@ -59,6 +60,17 @@ class BrowserRules:
         if origin is not None and origin.lower() not in own:
             return "the Origin is another site; pages may call only the server that they came from"
         return None
+
+
+@cache
+def _policy() -> bytes:
+    """plotly.js adds a sheet of fixed text and an empty one, each allowed by its hash. It paints maps as data URLs."""
+    sheets = [b"", *re.findall(rb"""createElement\("style"\);[^']{0,100}textContent='([^']*)'""", PLOTLY.read_bytes())]
+    hashes = b" ".join(b"'sha256-%b'" % base64.b64encode(hashlib.sha256(sheet).digest()) for sheet in sheets)
+    return (
+        b"default-src 'none'; script-src 'self'; style-src 'self' %b; img-src 'self' data:; connect-src 'self'; "
+        b"base-uri 'none'; form-action 'none'; frame-ancestors 'none'" % hashes
+    )
 
 
 def _host_name(host: str) -> str:

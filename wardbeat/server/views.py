@@ -19,6 +19,8 @@ class VitalsPoint(Struct):
     respiration_rate_per_min: float | None
     movement: float | None
     signal_quality: float | None
+    recent_heart_rate_bpm: float | None
+    recent_respiration_rate_per_min: float | None
 
 
 class IntervalPoint(Struct):
@@ -61,6 +63,8 @@ class BedView(Struct, kw_only=True):
     heart_rate_bpm: float | None = None
     respiration_rate_per_min: float | None = None
     signal_quality: float | None = None
+    recent_heart_rate_bpm: Annotated[float | None, about("Over the short window that alerts judge.")] = None
+    recent_respiration_rate_per_min: float | None = None
     stale: Annotated[Stale | None, about("Why nothing is current, or null.")]
     last: Annotated[VitalsPoint | None, about("The last measurement, however old, on the sensor's clock.")]
     last_published: Annotated[datetime | None, about("When that was written to Kafka.")]
@@ -75,7 +79,7 @@ class AlertView(Struct, kw_only=True):
     priority: Priority
     text: str
     evidence: dict[str, float]
-    raised: Annotated[datetime | None, about("On the sensor's clock; null if Kafka no longer has that message.")]
+    raised: Annotated[datetime | None, about("On the sensor's clock.")]
     cleared: datetime | None
     published: Annotated[datetime, about("When its first message was written to Kafka.")]
     acknowledged_by: str | None

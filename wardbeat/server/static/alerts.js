@@ -52,7 +52,8 @@ function makeCard(alert) {
   name.href = bedLink(alert.bed);
   card.querySelector("time").setAttribute("aria-live", "off");
   button.setAttribute("aria-label", `Acknowledge ${alertName(alert)} of ${alert.bed}`);
-  button.onclick = async () => {
+  button.onclick = async (event) => {
+    if (event.detail > 1) return; // the second click of a double one may land on the alert that has moved up
     seen.textContent = "Sending…";
     try {
       await call("acknowledgements", { method: "POST", body: { alert_id: alert.alert_id } });

@@ -4,7 +4,7 @@ import { call } from "./api.js";
 import { clearCharts, drawHrv, drawIntervals, drawMap, drawPoincare, drawTrends, loadCharts } from "./charts.js";
 import { byId, element, setAttribute, setNumber, setText } from "./dom.js";
 import { startWaveform, stopWaveform } from "./waveform.js";
-import { MARKS, STALE, STATES, alertName, clockTime, duration } from "./words.js";
+import { MARKS, STALE, STATES, alertName, clockTime, duration, rates } from "./words.js";
 
 const INTERVALS_MS = 300000;
 const HRV_CURRENT_MS = 45000; // it comes every 15 s, a little after its window has ended
@@ -43,11 +43,11 @@ byId("ranges").onclick = ({ target }) => {
 export function showBed(feed) {
   const bed = feed.beds.get(name);
   const stale = bed ? feed.stale(bed) : "waiting";
-  const values = (stale ? bed?.last : bed) ?? {};
+  const [heart, breath] = rates(bed, stale);
   setAttribute(byId("bed"), "data-stale", stale);
   setText(byId("bed-state"), stale ? STALE[stale][0] : STATES[bed.state]);
-  setNumber(byId("bed-heart"), values.heart_rate_bpm);
-  setNumber(byId("bed-breath"), values.respiration_rate_per_min);
+  setNumber(byId("bed-heart"), heart);
+  setNumber(byId("bed-breath"), breath);
   const quality = stale || bed.signal_quality == null ? "unknown" : `${Math.round(100 * bed.signal_quality)}%`;
   setText(byId("bed-quality"), `Signal quality ${quality}`);
   setText(byId("bed-note"), bed ? note(bed, stale, feed) : feed.status ? "No bed of this name is known." : "");
@@ -56,7 +56,7 @@ export function showBed(feed) {
   const endMs = bed.last ? Date.parse(bed.last.time) + Math.max(0, feed.now - Date.parse(bed.last_published)) : feed.now;
   showHrv(bed.state === "empty" ? Infinity : endMs);
   refresh("recent", 5000, () => recent(endMs));
-  refresh("trends", Math.min(60000, 8 * 1000 * Math.max(1, rangeS / 3600)), () => trends(endMs));
+  refresh("trends", Math.min(60000, 8000 * Math.max(1, rangeS / 3600)), () => trends(endMs));
 }
 
 function note(bed, stale, feed) {
@@ -130,7 +130,7 @@ function showPastAlerts(alerts) {
     const row = element(
       "tr",
       element("td", alert.raised ? clockTime(alert.raised) : "earlier"),
-      element("td", element("strong", `${MARKS[alert.priority]} ${alertName(alert)}`), ` ${alert.text}`),
+      element("td", element("strong", `${MARKS[alert.priority]} ${alertName(alert)}`), ` · ${alert.text}`),
       element("td", alert.cleared ? clockTime(alert.cleared) : "active"),
       element("td", alert.acknowledged ? `${alert.acknowledged_by}, ${clockTime(alert.acknowledged)}` : "no"),
     );

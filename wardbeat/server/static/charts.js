@@ -8,6 +8,12 @@ const MAP_STEP_MS = 120000;
 
 let loading = null;
 
+// The content security policy forbids style attributes, which plotly.js sets in a few places, but not the same by script.
+SVGElement.prototype.setAttribute = function (name, value) {
+  if (name === "style") this.style.cssText = value;
+  else Element.prototype.setAttribute.call(this, name, value);
+};
+
 /** The library is large, so the ward does without it. */
 export function loadCharts() {
   loading ??= new Promise((resolve, reject) => {
@@ -135,7 +141,7 @@ export function drawMap({ ends, centres_ms: centres, shares }, range) {
     y: used.length ? centres : [],
     z: centres.map((_, bin) => shares.map((row) => (row ? 100 * row[bin] : null))),
     zmin: 0,
-    colorscale: [[0, colour("raised")], [0.6, colour("breath")], [1, colour("text")]],
+    colorscale: [[0, colour("raised")], [0.45, colour("breath")], [1, colour("text")]],
     colorbar: { thickness: 7, outlinewidth: 0, ticksuffix: "%", xpad: 3, ypad: 0, nticks: 4 },
     hoverongaps: false,
     hovertemplate: "%{y} ms: %{z:.0f}%<extra></extra>",
@@ -147,7 +153,7 @@ export function drawHrv(hrv, range) {
   const short = hrv.filter((point) => point.window_s < 300);
   draw(
     "hrv-chart",
-    [...line(short, "sdnn_ms", HRV_GAP_MS, "extra", { name: "SDNN" }), ...line(short, "rmssd_ms", HRV_GAP_MS, "soft", { name: "RMSSD, 45 s windows", dash: "dot" })],
+    [...line(short, "sdnn_ms", HRV_GAP_MS, "extra", { name: "SDNN, 45 s" }), ...line(short, "rmssd_ms", HRV_GAP_MS, "soft", { name: "RMSSD, 45 s", dash: "dot" })],
     {
       margin: { l: 42, r: 12, t: 20, b: 22 },
       xaxis: timeAxis(range),

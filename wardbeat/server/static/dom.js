@@ -20,7 +20,7 @@ export function setAttribute(node, name, value) {
 }
 
 export function setNumber(node, value) {
-  setText(node, value == null ? "––" : String(Math.round(value)));
+  setText(node, value == null ? "--" : String(Math.round(value)));
   node.classList.toggle("known", value != null);
 }
 

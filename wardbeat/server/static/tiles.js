@@ -1,7 +1,7 @@
 // The ward: a tile for each bed.
 
 import { byId, fromTemplate, setAttribute, setChildren, setNumber, setText } from "./dom.js";
-import { MARKS, STALE, STATES, alertName, bedLink, duration } from "./words.js";
+import { MARKS, STALE, STATES, alertName, bedLink, duration, rates } from "./words.js";
 
 // In rem. A full tile is drawn on a grid of 13 by 9.6 of its own units, and a dense one on 7.4 by 4.5.
 const FULL = { width: 13, height: 9.6, leastUnit: 0.8, gap: 0.5 };
@@ -43,7 +43,7 @@ function makeTile(name) {
 function fill(tile, bed, alerts, feed) {
   const { node } = tile;
   const stale = feed.stale(bed);
-  const values = (stale ? bed.last : bed) ?? {};
+  const [heart, breath] = rates(bed, stale);
   const shown = alerts.find((alert) => !alert.acknowledged) ?? alerts[0];
   const more = alerts.length > 1 ? ` +${alerts.length - 1}` : "";
   const state = stale ? STALE[stale][0] : STATES[bed.state];
@@ -54,8 +54,8 @@ function fill(tile, bed, alerts, feed) {
   setAttribute(node, "data-priority", shown?.priority);
   setAttribute(node, "data-acknowledged", Boolean(shown?.acknowledged));
   setText(tile.state, state);
-  setNumber(tile.heart, values.heart_rate_bpm);
-  setNumber(tile.breath, values.respiration_rate_per_min);
+  setNumber(tile.heart, heart);
+  setNumber(tile.breath, breath);
   setText(tile.alarm, alarm);
   setText(tile.why, dense ? (stale || bed.state !== "still" ? state : "") : age && `Last values ${age} ago`);
   const quality = stale ? 0 : (bed.signal_quality ?? 0);
@@ -65,7 +65,7 @@ function fill(tile, bed, alerts, feed) {
   const say = (value) => (value == null ? "unknown" : Math.round(value));
   const spoken = stale
     ? "no current values"
-    : `heart rate ${say(bed.heart_rate_bpm)}, breathing ${say(bed.respiration_rate_per_min)}, signal ${say(100 * quality)}%`;
+    : `heart rate ${say(heart)}, breathing ${say(breath)}, signal ${say(100 * quality)}%`;
   setAttribute(node, "aria-label", [bed.bed, state, spoken, alarm].filter(Boolean).join(", "));
   return node;
 }

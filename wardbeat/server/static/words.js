@@ -1,4 +1,4 @@
-// What the page calls things.
+// What the page calls things, and how it states them.
 
 export const STATES = { still: "In bed", moving: "Moving", empty: "Empty", offline: "Offline", unknown: "Assessing" };
 export const MARKS = { high: "!!!", medium: "!!", low: "!" };
@@ -29,6 +29,17 @@ const KINDS = {
 export const alertName = (alert) => KINDS[alert.kind] ?? alert.kind;
 export const count = (number, noun) => `${number} ${noun}${number === 1 ? "" : "s"}`;
 export const bedLink = (name) => `#${new URLSearchParams({ bed: name })}`;
+
+const CHANGED = 0.15;
+
+/** A bed's heart rate and breathing as shown: the minute's mean, unless the last seconds have left it behind. */
+export function rates(bed, stale) {
+  const values = (stale ? bed?.last : bed) ?? {};
+  return ["heart_rate_bpm", "respiration_rate_per_min"].map((field) => {
+    const [mean, recent] = [values[field], values[`recent_${field}`]];
+    return recent != null && (mean == null || Math.abs(recent - mean) > CHANGED * mean) ? recent : mean;
+  });
+}
 
 const timeFormat = new Intl.DateTimeFormat("en-GB", { timeStyle: "medium" });
 const dayFormat = new Intl.DateTimeFormat("en-GB", { day: "numeric", month: "short" });
