@@ -1,11 +1,12 @@
 """Causal Butterworth filters over one second of raw samples, and the step to the working rate."""
 
-from functools import lru_cache
+from functools import lru_cache, partial
 
 import msgspec
 import numpy as np
 from numpy.typing import NDArray
 
+from pipeline.butterworth import butterworth
 from pipeline.jit import kernel
 from schemas.inner import BREATHING_RATE_HZ, CLIPPED, EVERY_TENTH, FLAT, LOST, TENTHS, WORKING_RATE_HZ
 
@@ -44,11 +45,7 @@ def bandwidth_hz(rate_hz: float) -> float:
 @lru_cache(maxsize=64)
 def sections(rate_hz: float) -> tuple[NDArray[np.float64], int]:
     """The waveform's second-order sections and then those of breathing, and the number of the former."""
-    from scipy.signal import butter  # slow to import, and only the filter stage needs it
-
-    def design(order: int, edge_hz: float, kind: str) -> NDArray[np.float64]:
-        return np.asarray(butter(order, edge_hz, kind, fs=rate_hz, output="sos"))
-
+    design = partial(butterworth, rate_hz=rate_hz)
     # Above the working rate the upper edge also has to keep mains hum from folding into the band.
     steepness = 8 if rate_hz > WORKING_RATE_HZ else 2
     wave = np.vstack([design(4, LOW_EDGE_HZ, "highpass"), design(steepness, bandwidth_hz(rate_hz), "lowpass")])
