@@ -8,7 +8,6 @@ from collections import deque
 from collections.abc import Generator, Sequence
 from contextlib import ExitStack, suppress
 from dataclasses import dataclass
-from importlib.metadata import version
 from multiprocessing.connection import Connection, wait
 from pathlib import Path
 from typing import Any, Literal, NamedTuple
@@ -63,9 +62,8 @@ class _Run(ResultWriter):
 
     def finish(self, settings: Settings) -> Event:
         outcome = self.findings.sentence(self.recording.duration_s, self.recording.recorded_hz)
-        made = {"wardbeat": version("wardbeat"), "method": settings.pipeline.method, "outcome": outcome}
         try:
-            self.publish(self.job.folder, describe(self.job.path, self.recording) | made)
+            self.publish(self.job.folder, describe(self.job.path, self.recording, settings.pipeline.method, outcome))
         except OSError as error:
             text = f"{self.job.path}: cannot write {self.job.folder}: {error.strerror}; choose another --out"
             return Event(self.job, "failed", text)

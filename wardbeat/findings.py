@@ -1,14 +1,14 @@
 """What came of a recording, in a sentence: how much heartbeat was found, or why none was."""
 
+import math
 from collections import Counter
 
 from schemas.inner import CLIPPED, FLAT, LOST, TENTHS, Timeline
 from schemas.message import Message
-from schemas.raw import MIN_RATE_HZ
 from schemas.results import Alert, Ibi, Vitals
 from wardbeat.recordings.recording import count_of, format_duration
 
-ENOUGH_S = 20  # of unbroken signal, in which the estimators settle on any usable heartbeat
+ENOUGH_S = 25  # of unbroken signal, in which the estimators settle on any usable heartbeat
 
 
 class Findings:
@@ -19,6 +19,7 @@ class Findings:
         self.covered_s = 0.0
         self.seconds: Counter[str] = Counter()
         self.states: Counter[str] = Counter()
+        self.strengths: Counter[int] = Counter()  # seconds, by the octave of the waveform's RMS
         self.unbroken_s = self.longest_s = 0
 
     def add(self, message: Message) -> None:
@@ -37,8 +38,10 @@ class Findings:
                 self.seconds["flat"] += 1
             elif all(faults & (FLAT | LOST | CLIPPED) for faults in frame.faults):
                 self.seconds["clipped"] += 1
-            elif frame.moving:
-                self.seconds["moving"] += 1
+            else:
+                self.seconds["moving"] += frame.moving > 0
+                if not frame.missing and max(frame.level) > 0:
+                    self.strengths[math.floor(math.log2(max(frame.level)))] += 1
         elif isinstance(message, Vitals):
             self.states[message.state] += 1
         elif isinstance(message, Alert):
@@ -66,13 +69,13 @@ class Findings:
             return "the signal is clipped; lower the sensor's gain"
         if self.states["empty"] > self.states.total() / 2:
             return "the bed seems to be empty"
-        if share.get("moving", 0) > 0.3:
-            return f"there is movement in {share['moving']:.0%} of the recording"
+        # The filter stage takes lasting movement for the resting level, so the quietest seconds are a second measure.
+        strong = sum(seconds for octave, seconds in self.strengths.items() if octave >= min(self.strengths) + 3)
+        if (moving := max(share.get("moving", 0), strong / max(self.seconds["all"], 1))) > 0.3:
+            return f"there is movement in {moving:.0%} of the recording"
         if self.longest_s < ENOUGH_S - 1:
             return f"the stretches between the gaps are too short: {self.longest_s} s at most, of {ENOUGH_S} s needed"
-        if recorded_hz < MIN_RATE_HZ:
-            return f"the rate of {recorded_hz:g} Hz is too low; record at {MIN_RATE_HZ} Hz or more, or correct --rate"
         seen = (
             f"all {self.rejected} candidates were rejected" if self.rejected else "nothing in it repeats like a pulse"
         )
-        return f"{seen}; the bed may be empty or the contact poor, or else check --channels and --rate"
+        return f"{seen}; that can be an empty bed, constant movement or poor contact; or check --channels and --rate"

@@ -1,16 +1,9 @@
 """The options of every command that reads recordings."""
 
-import math
-
 import click
 
 from wardbeat.commands.options import Command
-
-
-def _rate(_: click.Context, __: click.Parameter, rate_hz: float | None) -> float | None:
-    if rate_hz is not None and not 0 < rate_hz < math.inf:
-        raise click.BadParameter(f"{rate_hz:g} is not a number of samples a second")
-    return rate_hz
+from wardbeat.number_option import Finite
 
 
 def recording_options(command: Command) -> Command:
@@ -23,8 +16,7 @@ def recording_options(command: Command) -> Command:
     return click.option(
         "--rate",
         "rate_hz",
-        type=float,
-        callback=_rate,
+        type=Finite(0, min_open=True),
         metavar="HZ",
         help="Samples a second.  [default: found from the file]",
     )(command)

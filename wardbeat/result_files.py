@@ -8,6 +8,7 @@ import tempfile
 import uuid
 from collections import Counter
 from collections.abc import Mapping, Sequence
+from importlib.metadata import version
 from pathlib import Path
 from typing import IO, Any, Self
 
@@ -75,8 +76,8 @@ class ResultWriter:
             shutil.rmtree(draft, ignore_errors=True)
 
 
-def describe(path: Path, recording: Recording) -> dict[str, Any]:
-    """The manifest's account of what was read."""
+def describe(path: Path, recording: Recording, method: str, outcome: str) -> dict[str, Any]:
+    """The manifest's account of what was read, and what came of it."""
     return {
         "file": path.name,
         "channels": recording.channels,
@@ -86,6 +87,9 @@ def describe(path: Path, recording: Recording) -> dict[str, Any]:
         "gaps_s": [[round(edge_s, 3) for edge_s in gap] for gap in recording.gaps_s],
         "left_out": recording.ignored,
         "notes": recording.notes,
+        "wardbeat": version("wardbeat"),
+        "method": method,
+        "outcome": outcome,
     }
 
 

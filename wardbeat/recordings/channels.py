@@ -5,9 +5,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from schemas.raw import MAX_CHANNELS
+from schemas.raw import MAX_CHANNELS, MIN_RATE_HZ
 from wardbeat.recordings.labels import role_of, words
-from wardbeat.recordings.resampling import LOWEST_RATE_HZ
 from wardbeat.recordings.source import Signal, Source, Unusable
 
 Wanted = str | Sequence[str | int]
@@ -45,7 +44,7 @@ def named(source: Source, wanted: Wanted, option: str = "--channels") -> list[Si
 def bed_sensors(source: Source) -> list[Signal]:
     roles = {signal: role_of(signal.label, signal.unit) for signal in source.signals}
     possible = [signal for signal in source.signals if roles[signal] in ("sensor", "unknown")]
-    fast = [signal for signal in possible if (signal.rate_hz or LOWEST_RATE_HZ) >= LOWEST_RATE_HZ]
+    fast = [signal for signal in possible if (signal.rate_hz or MIN_RATE_HZ) >= MIN_RATE_HZ]
     waves = [signal for group in _together(fast or possible) for signal in _waveforms(source, group)]
     chosen = [signal for signal in waves if roles[signal] == "sensor"] or waves
     if not chosen:

@@ -14,7 +14,7 @@ from wardbeat.recordings.channels import Wanted, bed_sensors, listing, named
 from wardbeat.recordings.formats import explained, read_source, stem_of
 from wardbeat.recordings.labels import role_of
 from wardbeat.recordings.recording import Recording
-from wardbeat.recordings.resampling import LOWEST_RATE_HZ, factors, resample
+from wardbeat.recordings.resampling import decimate, factor_for
 from wardbeat.recordings.source import Block, Signal, Source, Unusable
 
 _HIGHEST_RATE_HZ = 1e6
@@ -64,7 +64,7 @@ def open_ecg(
             found = source.signals
         if not found:
             raise Unusable(f"no channel is labelled as an ECG; give {option} from: {listing(source.signals)}")
-        return _recording(str(path), source, found[:1], _rate(source, found[0], rate_hz), 1, 1)
+        return _recording(str(path), source, found[:1], _rate(source, found[0], rate_hz), 1)
 
 
 def _for_pipeline(path: str, source: Source, given_hz: float | None, channels: Wanted | None) -> Recording:
@@ -72,12 +72,12 @@ def _for_pipeline(path: str, source: Source, given_hz: float | None, channels: W
     if len(signals) > MAX_CHANNELS:
         raise Unusable(f"a bed has at most {MAX_CHANNELS} channels; give fewer --channels")
     rate_hz = _rate(source, signals[0], given_hz)
-    if rate_hz < LOWEST_RATE_HZ:
+    if rate_hz < MIN_RATE_HZ:  # resampled upwards, the noise of an empty bed is narrow enough to pass for beats
         raise Unusable(
-            f"no heartbeat can be found: the rate of {rate_hz:g} Hz is too low, as {LOWEST_RATE_HZ} Hz are needed "
-            f"and {MIN_RATE_HZ} Hz advised; if that is not the true rate, give --rate"
+            f"no heartbeat can be found: the rate of {rate_hz:g} Hz is too low, as {MIN_RATE_HZ} Hz are needed; "
+            "if that is not the true rate, give --rate"
         )
-    return _recording(path, source, signals, rate_hz, *factors(rate_hz))
+    return _recording(path, source, signals, rate_hz, factor_for(rate_hz))
 
 
 def _rate(source: Source, signal: Signal, given_hz: float | None) -> float:
@@ -89,10 +89,10 @@ def _rate(source: Source, signal: Signal, given_hz: float | None) -> float:
     return float(rate_hz)
 
 
-def _recording(path: str, source: Source, signals: list[Signal], rate_hz: float, up: int, down: int) -> Recording:
+def _recording(path: str, source: Source, signals: list[Signal], rate_hz: float, factor: int) -> Recording:
     def blocks() -> Iterator[Block]:
         with explained(path):
-            yield from source.read(signals) if up == down else resample(source.read(signals), up, down)
+            yield from source.read(signals) if factor == 1 else decimate(source.read(signals), factor)
 
     notes, own_hz, start_s = list(source.notes), signals[0].rate_hz, source.start_unix_s
     if own_hz and not math.isclose(own_hz, rate_hz, rel_tol=1e-6):
@@ -100,7 +100,7 @@ def _recording(path: str, source: Source, signals: list[Signal], rate_hz: float,
     recording = Recording(
         name=stem_of(Path(path)),
         channels=tuple(signal.name for signal in signals),
-        rate_hz=rate_hz * up / down,
+        rate_hz=rate_hz / factor,
         recorded_hz=rate_hz,
         start_unix_s=float(start_s) if start_s is not None and 0 <= start_s < LAST_STAMP_S else None,
         blocks=blocks,

@@ -7,7 +7,6 @@ import numpy as np
 from schemas.raw import LAST_STAMP_S, MAX_RATE_HZ
 from wardbeat.recordings.dates import DAY_S, HOUR_S
 from wardbeat.recordings.labels import role_of, time_unit_s
-from wardbeat.recordings.resampling import LOWEST_RATE_HZ
 from wardbeat.recordings.source import Floats
 from wardbeat.recordings.table import Column
 from wardbeat.recordings.timing import distinct_stamps
@@ -101,8 +100,8 @@ def unit_and_start(time: TimeColumn, first: float, period: float) -> tuple[float
         return named_s, None
     if abs(period - 1) < 1e-6:  # milliseconds at 1 kHz, or just a count
         return None, None
-    # The usable rates span less than a factor of 1000, so at most one of these fits.
-    fitting = [u for u in (1.0, 1e-3, 1e-6, 1e-9) if 0.99 * LOWEST_RATE_HZ <= 1 / (period * u) <= 1.01 * MAX_RATE_HZ]
+    # These rates span less than a factor of 1000, so at most one of these fits.
+    fitting = [u for u in (1.0, 1e-3, 1e-6, 1e-9) if 4 <= 1 / (period * u) <= 1.01 * MAX_RATE_HZ]
     return (fitting[0] if fitting else 1.0 if 1e-5 < period < 0.5 else None), None
 
 

@@ -1,6 +1,7 @@
 import io
 import json
 from datetime import date, time
+from itertools import pairwise
 
 import edfio
 import h5py
@@ -30,7 +31,7 @@ from tests.wardbeat.recordings.written import (
     write,
 )
 from wardbeat.recordings import arrays, distinct, edf, open_ecg, open_recording, physionet, sound
-from wardbeat.recordings.resampling import resample
+from wardbeat.recordings.resampling import decimate
 from wardbeat.recordings.source import Block
 
 ECG = np.round(900 * np.sin(np.arange(40 * 256) / 20))
@@ -148,13 +149,13 @@ def test_an_unfinished_wav_is_read_as_far_as_it_goes(tmp_path):
     assert "unfinished" in assert_reads(path, SAMPLES[:, :3899] / 32768).summary()
 
 
-@pytest.mark.parametrize(("rate_hz", "result_hz"), [(44100, 525), (8000, 500), (2048, 512), (25, 50), (32, 64)])
-def test_a_rate_out_of_range_is_resampled_without_delay_or_alias(tmp_path, rate_hz, result_hz):
+@pytest.mark.parametrize(("rate_hz", "result_hz"), [(44100, 525), (8000, 500), (2048, 512)])
+def test_a_high_rate_is_resampled_without_delay_or_alias(tmp_path, rate_hz, result_hz):
     def wave(times_s):
         return 0.5 + 0.1 * np.sin(2 * np.pi * 6 * times_s)
 
     times_s = np.arange(6 * rate_hz) / rate_hz
-    whistle = 0.3 * np.sin(2 * np.pi * (result_hz + 5) * times_s) * (rate_hz > result_hz)
+    whistle = 0.3 * np.sin(2 * np.pi * (result_hz + 5) * times_s)
     soundfile.write(tmp_path / "night.wav", wave(times_s) + whistle, rate_hz, "FLOAT")
     recording = open_recording(tmp_path / "night.wav")
     assert (recording.rate_hz, recording.duration_s) == (result_hz, 6)
@@ -164,18 +165,18 @@ def test_a_rate_out_of_range_is_resampled_without_delay_or_alias(tmp_path, rate_
     )
 
 
-@given(st.lists(st.integers(1, 999), max_size=8, unique=True), st.sampled_from([(1, 5), (2, 1), (1, 16)]))
-def test_resampling_does_not_depend_on_the_blocks(cuts, factors):
+@given(st.lists(st.integers(1, 999), max_size=8, unique=True), st.sampled_from([4, 5, 16]))
+def test_resampling_does_not_depend_on_the_blocks(cuts, factor):
     edges = [0, *sorted(cuts), 1000]
-    blocks = [Block(a, SAMPLES[:, a:b]) for a, b in zip(edges, edges[1:], strict=False)]  # noqa: RUF007
-    whole, parts = (list(resample(iter(given), *factors)) for given in ([Block(0, SAMPLES[:, :1000])], blocks))
+    blocks = [Block(a, SAMPLES[:, a:b]) for a, b in pairwise(edges)]
+    whole, parts = (list(decimate(iter(given), factor)) for given in ([Block(0, SAMPLES[:, :1000])], blocks))
     np.testing.assert_allclose(*(np.hstack([block.samples for block in out]) for out in (whole, parts)), 1e-12)
     assert [block.first for block in parts[1:]] == [block.first + block.samples.shape[1] for block in parts[:-1]]
 
 
 def test_too_low_a_rate_is_named(tmp_path):
-    soundfile.write(tmp_path / "night.wav", SAMPLES.T / 32768, 10)
-    assert_refused(tmp_path / "night.wav", "10 Hz", "too low", "--rate")
+    soundfile.write(tmp_path / "night.wav", SAMPLES.T / 32768, 25)
+    assert_refused(tmp_path / "night.wav", "25 Hz", "too low", "--rate")
 
 
 @pytest.mark.parametrize(
