@@ -1,8 +1,7 @@
 """The vitals agent."""
 
-from pipeline.vitals import VitalsStage
-
 from agents.wiring import Wiring
+from pipeline.vitals import VitalsStage
 from schemas.inner import Timeline
 from schemas.results import Hrv, Vitals
 

@@ -46,13 +46,7 @@ class WorkerProcess:
         worker = replace(settings.worker, port=settings.worker.port or 0)
         self.url: str | None = None
         self._lines: deque[str] = deque(maxlen=_KEPT_LINES)
-        self.process = subprocess.Popen(
-            [sys.executable, "-P", "-m", __name__],
-            stdin=subprocess.PIPE,
-            stdout=subprocess.PIPE,
-            stderr=subprocess.STDOUT,
-            start_new_session=True,  # Ctrl-C is the parent's to handle
-        )
+        self.process = self._spawn()
         self._reader = threading.Thread(target=self._read_log, daemon=True)
         self._reader.start()
         # Through a private pipe, because arguments and variables would show the secrets to other processes.
@@ -121,6 +115,15 @@ class WorkerProcess:
             assert pipe
             pipe.close()
 
+    def _spawn(self) -> subprocess.Popen[bytes]:
+        return subprocess.Popen(
+            [sys.executable, "-P", "-m", __name__],
+            stdin=subprocess.PIPE,
+            stdout=subprocess.PIPE,
+            stderr=subprocess.STDOUT,
+            start_new_session=True,  # Ctrl-C is the parent's to handle
+        )
+
     def _read_log(self) -> None:
         for raw in self.process.stdout or ():
             line = raw.decode(errors="replace")
@@ -134,10 +137,14 @@ def _end_with_parent() -> None:
     os._exit(1)
 
 
-if __name__ == "__main__":
+def run_as_child() -> None:
     given = msgpack.decode(bytes.fromhex(input()), type=Settings, dec_hook=lambda kind, value: kind(value))
     threading.Thread(target=_end_with_parent, daemon=True).start()
     try:
         run_worker(given)
     except WardbeatError as error:
         sys.exit(str(error))
+
+
+if __name__ == "__main__":
+    run_as_child()

@@ -1,0 +1,9 @@
+"""What the fork server of `ForkedWorker` does before its first fork."""
+
+from importlib import import_module
+
+from agents.worker import warm_up
+from pipeline.settings import StageSettings
+
+import_module("tests.agents.forked_worker")
+warm_up(StageSettings())
