@@ -77,7 +77,9 @@ def _respiration_high(vitals: Vitals, limits: Limits, is_open: bool) -> Finding 
 def _irregular_rhythm(vitals: Vitals, limits: Limits, is_open: bool) -> Finding | None:
     if (irregularity := vitals.irregularity) is None:
         return None
-    if irregularity >= REGULAR_BELOW if is_open else irregularity < IRREGULAR_FROM:
+    if REGULAR_BELOW <= irregularity < IRREGULAR_FROM:
+        return None
+    if (irregularity >= IRREGULAR_FROM) == is_open:
         return NEITHER
     evidence = {"irregularity": irregularity, "limit": IRREGULAR_FROM}
     if is_open:

@@ -15,7 +15,8 @@ COUNTED_BEATS = 4  # a gap of up to this many beats holds a whole number of them
 LONGEST_PATTERN = 8  # beats in a breath
 LARGEST_STEP = 0.3  # one wild interval counts for no more than this
 FEWEST_FOR_RHYTHM = 20
-SINUS_STEP = 0.14  # neighbours that differ by more than this on average are irregular even in a pattern
+RANDOM_TURNS = 0.6  # two thirds, less what chance takes off in a window
+SINUS_STEP = 0.12  # neighbours that differ by more than this on average are irregular even in a pattern
 
 
 @kernel
@@ -39,8 +40,10 @@ def mean_rate_bpm(ends_s: Floats, ibis_ms: Floats, from_s: float, to_s: float, f
         gap_s = (ends_s[i] - ibis_ms[i] / 1000 if i < count else to_s) - since_s
         if gap_s < 0.2:
             continue
-        near = ibis_ms[max(0, i - NEIGHBOURS) : i + NEIGHBOURS]
-        missed = gap_s * 1000 / near.mean()
+        near, near_ms = 0, 0.0
+        for k in range(max(0, i - NEIGHBOURS), min(count, i + NEIGHBOURS)):
+            near, near_ms = near + 1, near_ms + ibis_ms[k]
+        missed = gap_s * 1000 * near / near_ms
         if first < i < count and missed < COUNTED_BEATS + 0.5:
             missed = max(1.0, np.rint(missed))
         beats, seconds = beats + missed, seconds + gap_s
@@ -49,10 +52,10 @@ def mean_rate_bpm(ends_s: Floats, ibis_ms: Floats, from_s: float, to_s: float, f
 
 @kernel
 def irregularity(ends_s: Floats, ibis_ms: Floats, from_s: float, to_s: float) -> float:
-    """The mean relative difference between intervals k apart, for the k that makes it least. NaN with too few.
+    """The mean relative difference between intervals, less what follows a pattern. NaN with too few.
 
-    Sinus arrhythmia repeats with each breath and a change of rate is smooth, so some k fits them. None fits
-    fibrillation.
+    In fibrillation intervals differ alike however many beats apart they are, and turn from rising to falling at two
+    beats in three. Sinus arrhythmia and a change of rate can be as large, but depend on the distance and turn less.
     """
     last = len(ends_s)
     while last and ends_s[last - 1] > to_s:
@@ -62,16 +65,20 @@ def irregularity(ends_s: Floats, ibis_ms: Floats, from_s: float, to_s: float) ->
         first -= 1
     if last - first < FEWEST_FOR_RHYTHM:
         return np.nan
-    least, alternation = np.inf, 0.0
+    least, most, alternation = np.inf, 0.0, 0.0
     for lag in range(1, LONGEST_PATTERN + 1):
         total = 0.0
         for i in range(first + lag, last):
             total += min(2 * abs(ibis_ms[i] - ibis_ms[i - lag]) / (ibis_ms[i] + ibis_ms[i - lag]), LARGEST_STEP)
         step = total / (last - first - lag)
-        least = min(least, step)
+        least, most = min(least, step), max(most, step)
         if lag == 1:
             alternation = step - SINUS_STEP
-    return max(least, alternation)
+    turns = 0
+    for i in range(first + 2, last):
+        turns += (ibis_ms[i] - ibis_ms[i - 1]) * (ibis_ms[i - 1] - ibis_ms[i - 2]) < 0
+    restlessness = min(1.0, turns / (last - first - 2) / RANDOM_TURNS) ** 2
+    return max(0.0, restlessness * (least - (most - least) / 2), alternation)
 
 
 @kernel
@@ -82,3 +89,14 @@ def typical_step_ms(ibis_ms: Floats) -> float:
         step = abs(ibis_ms[i] - ibis_ms[i - 1])
         total, largest = total + step, max(largest, step)
     return (total - largest) / max(len(ibis_ms) - 2, 1)
+
+
+@kernel
+def sure_share(beats: Floats, from_s: float, to_s: float) -> float:
+    """The share of a span that intervals cover, each weighed by its quality. The rows are ends, lengths, qualities."""
+    sure_s = 0.0
+    for i in range(beats.shape[1] - 1, -1, -1):
+        if beats[0, i] <= from_s:
+            break
+        sure_s += beats[2, i] * max(0.0, min(beats[0, i], to_s) - max(beats[0, i] - beats[1, i] / 1000, from_s))
+    return min(1.0, sure_s / max(to_s - from_s, 1.0))

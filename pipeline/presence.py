@@ -26,6 +26,9 @@ LOAD_DEPTHS, LOAD_LEVELS = 1.0, 6.0
 LOST_AFTER_S = 15
 MEMORY = 0.15  # the weight of 5 s in the usual load and level
 MOVING_SHARE = 0.2
+# Noise gives an interval now and then. Beats prove life when they fill this share of the time: in a bed not known to
+# be occupied, and in one whose waveform has faded.
+FOLLOWED_ON_ENTRY, FOLLOWED_WHEN_FADED = 0.3, 0.6
 
 
 class Signs(NamedTuple):
@@ -33,6 +36,8 @@ class Signs(NamedTuple):
 
     beats: int  # in the last half minute
     no_beat_s: float
+    followed: float  # the share of the newest beats' 20 s that sure intervals cover
+    mechanical: bool  # there are intervals, but they were set aside as a pump's
     breaths: Breaths
     breath_depth: float  # 0 where the sensor has shown no clear breathing
 
@@ -42,7 +47,8 @@ class Presence(msgspec.Struct):
     # For each channel while the patient lay there alive; the level is 0 for one that was not usable.
     usual_load: list[float] = []
     usual_level: list[float] = []
-    weighs: bool = False  # the sensor has shown a DC level
+    weighed_in: bool = False  # the load rose when the patient came, so the sensor has a DC level
+    weighs: bool = False  # that, or the channels' loads differ
     # For each channel in the newest seconds of rest.
     load: list[float] = []
     level: list[float] = []
@@ -52,7 +58,7 @@ class Presence(msgspec.Struct):
     dead_s: float = 0.0  # for which every channel has been flat or lost
     faded_s: float = 0.0
     no_vitals_s: float = 0.0
-    was_lost: bool = False
+    was_lost: bool = False  # when the last movement began
     away_s: float | None = None
 
 
@@ -62,7 +68,8 @@ def resume(presence: Presence, channels: int) -> None:
     presence.unwatched = True
     presence.load = presence.level = []
     if len(presence.usual_load) != channels:
-        presence.usual_load, presence.usual_level, presence.weighs = [], [], False
+        presence.usual_load, presence.usual_level = [], []
+        presence.weighs = presence.weighed_in = False
 
 
 def judge(presence: Presence, frames: list[Frame], signs: Signs) -> tuple[BedState, float | None]:
@@ -96,7 +103,9 @@ def _watch(presence: Presence, frames: list[Frame]) -> float | None:
         if frame.moving:
             tenths = frame.moving.bit_count()
             moving += tenths
-            presence.moved_s = (presence.moved_s if presence.rest_s < ONE_MOVEMENT_S else 0) + tenths / TENTHS
+            if presence.rest_s >= ONE_MOVEMENT_S:
+                presence.moved_s, presence.was_lost = 0.0, presence.no_vitals_s > 0
+            presence.moved_s += tenths / TENTHS
             presence.rest_s = presence.faded_s = 0.0
             resting = []
         else:
@@ -115,11 +124,18 @@ def _await_patient(presence: Presence, signs: Signs) -> None:
     # In a bed known to be empty, hours of noise will look alive now and then, and nobody gets in without moving it.
     expected = presence.who == "unknown" or presence.unwatched or (presence.moved_s and presence.rest_s < ENTRY_S)
     beating = signs.beats >= (8 if expected else 15) and signs.no_beat_s < LOST_AFTER_S
+    beating &= signs.followed >= (FOLLOWED_ON_ENTRY if expected else FOLLOWED_WHEN_FADED)
+    # A paced heart with no breathing to vouch for it is still a patient if it came with someone who lay down.
+    beating |= signs.mechanical and presence.who == "nobody" and presence.moved_s >= LEAVING_S and _has_grown(presence)
     if beating or signs.breaths.clear_s > (0 if expected else LONG_BREATHING_S):
+        gain = max([now - empty for now, empty in zip(presence.load, presence.usual_load, strict=False)], default=0)
+        presence.weighed_in = gain > max(LOAD_DEPTHS * signs.breath_depth, LOAD_LEVELS * max(presence.level, default=0))
         presence.who, presence.away_s = "patient", None
         presence.usual_load, presence.usual_level = [], []
         presence.moved_s, presence.unwatched = 0.0, False
-    elif presence.rest_s >= FOUND_EMPTY_S and not presence.dead_s and signs.breaths.since_s >= UNLOADED_S:
+    elif presence.rest_s >= FOUND_EMPTY_S and not (presence.dead_s or signs.breaths.recent_per_min > 0):
+        if presence.who == "unknown" and (signs.mechanical or signs.beats):
+            return  # a pump in an empty bed, or a paced heart on a sensor that shows no breathing
         presence.who, presence.unwatched = "nobody", False
         presence.usual_load, presence.usual_level = presence.load, presence.level
 
@@ -128,6 +144,7 @@ def _follow_patient(presence: Presence, signs: Signs, seconds: int, usable: list
     rest_s, breaths = presence.rest_s, signs.breaths
     # A sign counts only if it came after the last movement.
     beating = signs.no_beat_s < min(rest_s - 2, LOST_AFTER_S) and signs.beats >= 4
+    beating &= not presence.faded_s or signs.followed >= FOLLOWED_WHEN_FADED
     breathing = breaths.since_s < min(rest_s - 4, LOST_AFTER_S) and (signs.breath_depth or breaths.recent_per_min > 0)
     if beating or breathing:
         presence.no_vitals_s, presence.was_lost = 0.0, False
@@ -158,14 +175,13 @@ def _follow_patient(presence: Presence, signs: Signs, seconds: int, usable: list
         presence.no_vitals_s = 0.0
     else:
         # Where breathing never showed, lost beats alone may be a poor signal: the waveform must have faded too.
-        lost_s = min(signs.no_beat_s, breaths.since_s if signs.breath_depth else presence.faded_s)
+        lost_s = max(signs.no_beat_s, presence.faded_s)
+        lost_s = min(lost_s, breaths.since_s if signs.breath_depth else presence.faded_s)
         if presence.no_vitals_s and (signs.breath_depth or presence.faded_s):
             presence.no_vitals_s += seconds
         else:
-            # After a movement the beats take time to be found again, so their absence says little at first.
-            sure = presence.faded_s or not (presence.moved_s or presence.unwatched) or rest_s >= SILENT_S
-            presence.no_vitals_s = lost_s if lost_s >= LOST_AFTER_S and sure else 0.0
-        presence.was_lost |= presence.no_vitals_s > 0
+            # While the waveform is as strong as it was, the beats may only have been lost for a while.
+            presence.no_vitals_s = lost_s if lost_s >= (LOST_AFTER_S if presence.faded_s else SILENT_S) else 0.0
 
 
 def _learn(presence: Presence, breath_depth: float, usable: list[bool]) -> None:
@@ -173,9 +189,8 @@ def _learn(presence: Presence, breath_depth: float, usable: list[bool]) -> None:
     loads = [load for load, level in zip(presence.load, levels, strict=True) if level]
     if not loads:
         return
-    if not presence.weighs:
-        spread = max(loads) - min(loads) > max(LOAD_DEPTHS * breath_depth, LOAD_LEVELS * max(levels))
-        presence.weighs = spread or _compare_load(presence, breath_depth)[1]
+    spread = max(loads) - min(loads)
+    presence.weighs = presence.weighed_in or spread > max(LOAD_DEPTHS * breath_depth, LOAD_LEVELS * max(levels))
     weight = MEMORY if presence.usual_load and presence.rest_s > FOUND_EMPTY_S / 2 else 1.0
     presence.usual_load = [
         usual + weight * (now - usual)
@@ -189,16 +204,19 @@ def _learn(presence: Presence, breath_depth: float, usable: list[bool]) -> None:
 
 def _compare_load(presence: Presence, breath_depth: float) -> tuple[bool, bool]:
     """Whether the weight has left the sensors, and whether it has at least shifted."""
+    strongest = max(presence.usual_level, default=0.0)
     drops = [
-        usual - now
+        (usual - now, level)
         for now, usual, level in zip(presence.load, presence.usual_load, presence.usual_level, strict=False)
         if level
     ]
     if not drops:
         return False, False
-    least = max(LOAD_DEPTHS * breath_depth, LOAD_LEVELS * max(presence.usual_level))
-    # In a turn, some sensor gains what another loses.
-    return max(drops) > least and min(drops) > -0.05 * max(drops), max(max(drops), -min(drops)) > least
+    least = max(LOAD_DEPTHS * breath_depth, LOAD_LEVELS * strongest)
+    most = max(drops)[0]
+    # In a turn, some sensor that bore the body keeps or gains weight.
+    everywhere = all(drop > most * (0.15 if level > strongest / 2 else -0.05) for drop, level in drops)
+    return most > least and everywhere, max(most, -min(drops)[0]) > least
 
 
 def _has_grown(presence: Presence) -> bool:

@@ -7,7 +7,7 @@ import numpy as np
 
 from pipeline import hrv
 from pipeline.breathing import Breathing, Breaths, follow, new_breathing
-from pipeline.heart_rate import irregularity, mean_rate_bpm, typical_step_ms
+from pipeline.heart_rate import irregularity, mean_rate_bpm, sure_share, typical_step_ms
 from pipeline.presence import LOST_AFTER_S, Presence, Signs, judge, resume
 from pipeline.settings import StageSettings
 from pipeline.stage import Stage
@@ -24,7 +24,10 @@ ENOUGH_RECENT = 5, 5.0
 QUALITY_WINDOW_S = 30
 MACHINE_STEP_MS = 4.0  # intervals that differ by less than this come from a pump or a pacemaker
 MACHINE_BEATS = 16
+SAME_PULSE = 0.08
+FOLLOWED_WINDOW_S = 20.0
 PAUSE_S = 12  # with no breath for this long, the rate before it is no longer shown
+NEW_BREATHING = 0.3  # a recent rate this far from the minute's replaces it
 SAME_PATIENT_S = 1800  # after a longer gap, nothing is assumed of who is in the bed
 
 _ENDS, _IBIS, _QUALITIES = range(3)
@@ -37,6 +40,7 @@ class Run(msgspec.Struct):
     beats: np.ndarray  # a column for each validated interval
     published: int = 0
     hrv_due_s: int = 0
+    pulse_bpm: float | None = None  # the last recent heart rate
     # Gathered until the next `Vitals` is due, which is cheaper than working each second.
     frames: list[Frame] = []
     fresh: list[tuple[float, float, float]] = []
@@ -92,21 +96,17 @@ class VitalsStage(Stage[Timeline, VitalsState]):
     def _vitals(self, run: Run, message: Timeline, now_s: int) -> Vitals:
         state, presence = self.state, self.state.presence
         frames, run.frames, state.last_unix_s = run.frames, [], message.start_unix_s
-        ends_s, ibis_ms, qualities = _gather(run)
-        breaths = follow(run.breathing, frames)
-        depth = run.breathing.usual_depth
-        no_beat_s = now_s - float(ends_s[-1]) if len(ends_s) else np.inf
-        beats = len(ends_s) - int(ends_s.searchsorted(now_s - STALE_S))
-        # A paced heart is as even as a pump, but its owner breathes, or was there before.
-        vouched = breaths.since_s < LOST_AFTER_S if depth else presence.who == "patient"
-        if not vouched and beats and typical_step_ms(ibis_ms[-min(beats, MACHINE_BEATS) :]) < MACHINE_STEP_MS:
-            beats, no_beat_s = 0, np.inf
+        breaths = follow(run.breathing, frames, run.pulse_bpm or np.nan)
+        signs = _signs(run, presence, breaths, now_s)
+        depth, no_beat_s = signs.breath_depth, signs.no_beat_s
         was_there = presence.who == "patient"
-        bed_state, movement = judge(presence, frames, Signs(beats, no_beat_s, breaths, depth))
+        bed_state, movement = judge(presence, frames, signs)
         is_there = presence.who == "patient"
         if was_there and not is_there:
-            run.beats, run.breathing = np.empty((3, 0)), new_breathing(len(message.frame.load))
-        state.beating = is_there and no_beat_s < STALE_S and not presence.no_vitals_s
+            run.beats, run.breathing, run.pulse_bpm = np.empty((3, 0)), new_breathing(len(message.frame.load)), None
+        state.beating = (
+            is_there and no_beat_s < STALE_S and not (presence.no_vitals_s or presence.faded_s >= LOST_AFTER_S)
+        )
         vitals = Vitals(
             **self._header(run, message, now_s),
             state=bed_state,
@@ -116,10 +116,9 @@ class VitalsStage(Stage[Timeline, VitalsState]):
         )
         if not is_there:
             return vitals
-        until_s = min(max(message.final_s, now_s - STALE_S), now_s)
-        first = ends_s.searchsorted(until_s - QUALITY_WINDOW_S)
-        sure_s = float(ibis_ms[first:] @ qualities[first:]) / 1000 if state.beating else 0.0
-        vitals.signal_quality = _rounded(min(1.0, sure_s / max(min(QUALITY_WINDOW_S, until_s), 1)), 100)
+        until_s = float(min(max(message.final_s, now_s - STALE_S), now_s))
+        from_s = max(0.0, until_s - QUALITY_WINDOW_S)
+        vitals.signal_quality = _rounded(sure_share(run.beats, from_s, until_s), 100) if state.beating else 0.0
         if depth and bed_state == "still" and (presence.weighs or not (presence.moved_s or presence.unwatched)):
             vitals.no_breath_s = _rounded(breaths.since_s, 1)
         if not message.rate_wrong:
@@ -161,6 +160,23 @@ def _gather(run: Run) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     return beats[_ENDS], beats[_IBIS], beats[_QUALITIES]
 
 
+def _signs(run: Run, presence: Presence, breaths: Breaths, now_s: int) -> Signs:
+    ends_s, ibis_ms, _ = _gather(run)
+    depth = run.breathing.usual_depth
+    if not len(ends_s):
+        return Signs(0, np.inf, 0.0, False, breaths, depth)
+    last_s = float(ends_s[-1])
+    beats = len(ends_s) - int(ends_s.searchsorted(now_s - STALE_S))
+    # A paced heart is as even as a pump, but its owner breathes, or it goes on from the pulse that was there before.
+    vouched = breaths.since_s < LOST_AFTER_S if depth else presence.who == "patient"
+    if beats > 2 and not vouched and typical_step_ms(ibis_ms[-min(beats, MACHINE_BEATS) :]) < MACHINE_STEP_MS:
+        goes_on = run.pulse_bpm and abs(run.pulse_bpm * ibis_ms[-1] / 60_000 - 1) < SAME_PULSE
+        if not goes_on:
+            return Signs(0, np.inf, 0.0, True, breaths, depth)
+    followed = sure_share(run.beats, max(0.0, last_s - FOLLOWED_WINDOW_S), last_s)
+    return Signs(beats, now_s - last_s, followed, False, breaths, depth)
+
+
 def _add_heart(vitals: Vitals, run: Run, no_beat_s: float) -> None:
     ends_s, ibis_ms, _ = _gather(run)
     now_s = vitals.time_s
@@ -170,13 +186,16 @@ def _add_heart(vitals: Vitals, run: Run, no_beat_s: float) -> None:
         last_s = now_s - no_beat_s
         recent_bpm = mean_rate_bpm(ends_s, ibis_ms, last_s - RECENT_S, last_s, *ENOUGH_RECENT)
         vitals.recent_heart_rate_bpm = _known(recent_bpm, 10)
+        run.pulse_bpm = vitals.recent_heart_rate_bpm or run.pulse_bpm
         vitals.irregularity = _known(irregularity(ends_s, ibis_ms, now_s - RHYTHM_WINDOW_S, now_s), 1000)
 
 
 def _add_breathing(vitals: Vitals, breaths: Breaths, scale: float) -> None:
     vitals.recent_respiration_rate_per_min = recent = _known(breaths.recent_per_min / scale, 10)
     if breaths.since_s < PAUSE_S or recent:
-        vitals.respiration_rate_per_min = _known(breaths.rate_per_min / scale, 10)
+        rate = _known(breaths.rate_per_min / scale, 10)
+        changed = rate and recent and abs(recent / rate - 1) > NEW_BREATHING
+        vitals.respiration_rate_per_min = recent if changed else rate
 
 
 def _rounded(value: float, parts: int) -> float:
