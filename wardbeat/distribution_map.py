@@ -28,6 +28,11 @@ class DistributionMap:
     centres_ms: NDArray[np.float64]  # the middle of each bin
     shares: NDArray[np.float64]  # (windows, bins); a row sums to 1, or is NaN where it has too few intervals
 
+    @property
+    def edges_s(self) -> NDArray[np.float64]:
+        """For drawing each window over the step that it ends with, on a time axis that begins at 0."""
+        return np.append(np.maximum(self.ends_s[:1] - STEP_S, 0), self.ends_s)
+
 
 def distribution_map(
     times_s: ArrayLike, ibis_ms: ArrayLike, start_s: float, stop_s: float, drop_outliers: bool = True

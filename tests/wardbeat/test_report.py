@@ -1,0 +1,53 @@
+import json
+import re
+
+import numpy as np
+import pytest
+from click.testing import CliRunner
+
+from wardbeat.cli import main
+from wardbeat.simulator import Episode, Scenario, simulate
+
+NAME = "<img src=x onerror=alert(1)>"
+
+
+def report(folder, scenario, seconds):
+    np.save(folder / f"{NAME}.npy", simulate(scenario, seconds).samples)
+    result = CliRunner().invoke(main, ["report", str(folder / f"{NAME}.npy"), "--rate", "100", "--out", str(folder)])
+    assert result.exit_code == 0, result.output
+    return folder / f"{NAME}.report.html"
+
+
+@pytest.fixture(scope="module")
+def page_file(tmp_path_factory):
+    scenario = Scenario(seed=2, heart_rate_bpm=64, episodes=(Episode("away", 600, 300),))
+    return report(tmp_path_factory.mktemp("report"), scenario, 1200)
+
+
+def chart(html, title):
+    data = re.search(rf"<h2>{title}</h2>.*?application/json\">(.*?)</script>", html, re.DOTALL)[1]
+    return json.loads(data)["traces"]
+
+
+def test_the_report_has_the_nights_figures_and_leaves_the_absence_a_gap(page_file):
+    html = page_file.read_text("utf-8")
+    assert re.search(r"Time in bed</dt>\s*<dd>(14|15) min", html)
+    assert re.search(r"Median heart rate</dt>\s*<dd>6[2-6] ", html)
+    assert html.count("<td>") == 4  # one alert, raised and cleared
+    (heart,) = chart(html, "Heart rate")
+    away = {rate for time, rate in zip(heart["x"], heart["y"], strict=True) if "00:11:00" < time[11:] < "00:14:50"}
+    assert away == {None}
+    assert len(chart(html, "Poincaré plot")[0]["x"]) > 800
+
+
+def test_an_empty_bed_gets_a_report_that_says_so(tmp_path):
+    html = report(tmp_path, Scenario(seed=2, episodes=(Episode("away"),)), 90).read_text("utf-8")
+    assert "no heartbeat found" in html
+    assert re.search(r"Median heart rate</dt>\s*<dd><small>unknown", html)
+
+
+def test_the_recording_is_never_overwritten(page_file):
+    recording = str(page_file.with_name(f"{NAME}.npy"))
+    result = CliRunner().invoke(main, ["report", recording, "--rate", "100", "--out", recording])
+    assert result.exit_code == 1
+    assert "overwrite" in result.output

@@ -1,0 +1,1 @@
+"""`wardbeat evaluate`: how well a recording's intervals agree with a reference."""
