@@ -25,6 +25,7 @@ Departures from the paper:
 - An epoch is the last 60 s, not a fixed minute, so no interval waits for the end of its epoch. The epoch's mean rate
   is the vitals stage's, and the cost function for thresholds is in `wardbeat evaluate`.
 - A fitted quality is given, of which the confidence is the main part.
+- Strokes that keep time like a clock, with no breathing, are not reported: see published/machine.py.
 """
 
 import math
@@ -53,6 +54,7 @@ SPECTRUM_FLOOR = 1.0  # of its mean
 TAPER = 10  # samples
 SEARCHED_SHARE = 0.25
 ENERGY_WIDTH = 25  # samples
+FULL_RIPPLE = 0.45  # about the peak that two equal beats give
 LEAST_CONFIDENCE = 0.3
 DEVIATION_S = 4
 MOVEMENT_S = 30
@@ -151,9 +153,6 @@ class CepstrumEstimator(PublishedEstimator[CepstrumState]):
         state.confident = (*kept, (state.beat_s, ibi_s))
         covered_s = sum(length_s for _, length_s in state.confident)
         return covered_s >= LEAST_COVERAGE * min(EPOCH_S, state.beat_s - state.first_s)
-
-
-FULL_RIPPLE = 0.45  # the peak that two equal beats give
 
 
 def _peak(x: NDArray[np.float32], first: float, second: float) -> tuple[float, float, float]:

@@ -14,25 +14,50 @@ Departures from the paper:
 - The paper does not say how it smooths the energy or tells a peak from a ripple. Here a moving mean smooths it, and a
   peak is the highest within 0.6 of the usual interval, which is the period of the last 12 s of the envelope.
 - The window shrinks to half of the usual interval above 100 bpm, where 0.3 s would blur the beats together.
-- Peaks are interpolated between samples.
+- A derivative follows the band-pass, so that the sharp waves of a beat outweigh the slow ones between beats.
+- A beat is timed by the highest wave in its energy window, between samples. The paper locates that wave too, but
+  measures between the energy's peaks, which are too blunt for half of the intervals to be within 30 ms.
 - The paper gives no length for the moving average. It is of 12 estimates, the dropped ones too, so that it follows a
   real change of rate.
 - Large movements are marked by the filter stage, and the 60 s mean rate is the vitals stage's.
 - The paper has no quality. This one is fitted, and also looks at how alike the two beats are.
+- Strokes that keep time like a clock, with no breathing, are not reported: see published/machine.py.
 """
 
 import math
 from statistics import fmean
 
+import numpy as np
+from numpy.typing import NDArray
+
 from pipeline.estimators.published.band import Band
 from pipeline.estimators.published.quality import log_share
-from pipeline.estimators.published.rhythm import LONGEST, energy_peaks, likeness, short_time_energy, usual_interval
+from pipeline.estimators.published.rhythm import (
+    LONGEST,
+    SHORTEST,
+    energy_peaks,
+    likeness,
+    short_time_energy,
+    usual_interval,
+)
 from pipeline.estimators.published.streaming import Found, PublishedEstimator, Recent
+from pipeline.jit import kernel
 from schemas.inner import WORKING_RATE_HZ, Frame
 
 WINDOW = 30  # samples
 AVERAGE_OF = 12
 OUTLIER_BPM = 15
+
+
+@kernel
+def wave_peak(x: NDArray[np.float32], centre: int) -> float:
+    """The place of the highest peak in the energy window around `centre`, or that centre where there is none."""
+    place, top = float(centre), -np.inf
+    for i in range(centre - WINDOW // 2, centre + WINDOW // 2 + 1):
+        rise, fall = np.float64(x[i]) - x[i - 1], np.float64(x[i]) - x[i + 1]
+        if rise > 0 and fall >= 0 and x[i] > top:
+            place, top = i + 0.5 * (rise - fall) / (rise + fall), x[i]
+    return place
 
 
 class EnergyState(Recent):
@@ -42,7 +67,7 @@ class EnergyState(Recent):
 
 class EnergyEstimator(PublishedEstimator[EnergyState]):
     METHOD = "energy"
-    BAND = Band(0.7, 10, order=3)
+    BAND = Band(0.7, 10, order=3, slope=True)
     HISTORY_S = 12
     DELAY_S = 3
     FEATURES = ("rhythm", "likeness", "from_usual")
@@ -57,10 +82,11 @@ class EnergyEstimator(PublishedEstimator[EnergyState]):
             return []
         energy = short_time_energy(x, min(WINDOW, usual // 2), False)
         found = []
-        for place in energy_peaks(energy, usual, self.place(state.beat_s)).tolist():
+        for peak in energy_peaks(energy, usual, self.place(state.beat_s)).tolist():
+            place = wave_peak(x[0], round(peak))
             last, state.beat_s = self.place(state.beat_s), self.time_s(place)
             lag = place - last
-            if lag <= LONGEST and not self._is_outlier(60 * WORKING_RATE_HZ / lag):
+            if SHORTEST <= lag <= LONGEST and not self._is_outlier(60 * WORKING_RATE_HZ / lag):
                 features = rhythm, likeness(x, last, place, usual // 2), log_share(lag / usual - 1)
                 found.append(Found(state.beat_s, lag / WORKING_RATE_HZ, features))
         return found

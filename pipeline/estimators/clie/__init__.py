@@ -21,11 +21,13 @@ Departures from the paper:
   whose two beats correlate.
 - The 20% outlier rule is left to the validate stage, whose median is of 15 intervals and follows a change of rate.
 - Clock drift is the business of the clock stage and of `wardbeat evaluate`.
+- Strokes that keep time like a clock, with no breathing, are not reported: see published/machine.py.
 """
 
 import math
 from statistics import median
 
+import msgspec
 import numpy as np
 from numpy.typing import NDArray
 
@@ -47,9 +49,9 @@ Group = list[list[float]]  # the picks that share an anchor, which is in samples
 
 
 class ClieState(Recent):
-    first_pass: Group = []  # noqa: RUF012 (msgspec copies an empty default)
-    second_pass: Group = []  # noqa: RUF012
-    first_lags: list[float] = []  # noqa: RUF012
+    first_pass: Group = msgspec.field(default_factory=list)
+    second_pass: Group = msgspec.field(default_factory=list)
+    first_lags: tuple[float, ...] = ()
 
 
 class ClieEstimator(PublishedEstimator[ClieState]):
@@ -70,7 +72,7 @@ class ClieEstimator(PublishedEstimator[ClieState]):
             densities(row, out)
         for found in self._group(state.first_pass, pick(x, density, 0.0)):
             if found.features[0] >= FIRST_PASS_MATCH:
-                state.first_lags = [*state.first_lags[1 - MEDIAN_OF :], found.ibi_s * WORKING_RATE_HZ]
+                state.first_lags = (*state.first_lags[1 - MEDIAN_OF :], found.ibi_s * WORKING_RATE_HZ)
         usual_lag = median(state.first_lags) if len(state.first_lags) >= FEWEST_FOR_PRIOR else 0.0
         return self._group(state.second_pass, pick(x, density, usual_lag))
 

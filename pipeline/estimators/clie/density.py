@@ -12,8 +12,10 @@ LAGS = 176
 REACH = 220  # of a window, to each side of its centre: the longest lag, rounded up to whole steps
 OPEN = REACH // STEP  # windows that a sample lies in
 SMALLEST_DIFFERENCE = np.float32(1e-6)  # keeps the inverse AMDF finite, for a signal whose RMS is near 1
+QUARTER = LAGS // 4  # a minimum or a sum over the lags is first folded to this length, which vectorises
 
 _PRODUCT, _DIFFERENCE, _PAIR = range(3)
+_LAGS = np.arange(MIN_LAG, MIN_LAG + LAGS, dtype=np.float32)
 
 
 def window_count(samples: int) -> int:
@@ -32,15 +34,13 @@ def densities(x: NDArray[np.float32], out: NDArray[np.float32]) -> None:
         backwards[i] = x[len(x) - 1 - i]
     step = np.empty((3, LAGS), np.float32)
     head = np.empty((3, LAGS), np.float32)
-    windows = np.empty((OPEN, 3, LAGS), np.float32)
-    scratch = np.empty(LAGS, np.float32)
-    lags = np.arange(MIN_LAG, MIN_LAG + LAGS).astype(np.float32)
+    sums = np.zeros((OPEN, 3, LAGS), np.float32)
+    folded = np.empty((3, QUARTER), np.float32)
     for block in range(len(out) + OPEN - 1 if len(out) else 0):
         _compare_step(backwards, len(x) - 1 - REACH - block * STEP, step, head)
-        for w in range(max(0, block - OPEN + 1), min(block + 1, len(out))):
-            _add_step(block - w, step, head, windows[w % OPEN])
+        _add_step(block, len(out), step, head, sums)
         if block >= OPEN - 1:
-            _fuse(windows[(block + 1) % OPEN], lags, scratch, out[block - OPEN + 1])
+            _fuse(sums[(block + 1) % OPEN], folded, out[block - OPEN + 1])
 
 
 @kernel
@@ -50,49 +50,63 @@ def _compare_step(
     """For each lag N, the two sums and the maximum over a step, and in `head` over its first N % STEP samples."""
     for k in range(LAGS):
         step[_PRODUCT, k], step[_DIFFERENCE, k], step[_PAIR, k] = 0.0, 0.0, -np.inf
-    for j in range(STEP):
+    for j in range(0, STEP, 2):  # two samples a pass halve the loads and stores
+        now, then, earlier = backwards[first - j], backwards[first - j - 1], backwards[first - j - 1 + MIN_LAG :]
         for k in range((j - MIN_LAG) % STEP, LAGS, STEP):
+            even, odd = np.uint64(k), np.uint64(k + 1)  # unsigned, so that numba adds no code for negative indices
             for row in range(3):
-                head[row, k] = step[row, k]
-        now, earlier = backwards[first - j], backwards[first - j + MIN_LAG :]
+                head[row, even] = step[row, even]
+            before = earlier[odd + np.uint64(1)]
+            head[_PRODUCT, odd] = step[_PRODUCT, odd] + now * before
+            head[_DIFFERENCE, odd] = step[_DIFFERENCE, odd] + abs(now - before)
+            head[_PAIR, odd] = max(step[_PAIR, odd], now + before)
         for k in range(LAGS):
-            step[_PRODUCT, k] += now * earlier[k]
-            step[_DIFFERENCE, k] += abs(now - earlier[k])
-            step[_PAIR, k] = max(step[_PAIR, k], now + earlier[k])
+            step[_PRODUCT, k] += now * earlier[k + 1] + then * earlier[k]
+            step[_DIFFERENCE, k] += abs(now - earlier[k + 1]) + abs(then - earlier[k])
+            step[_PAIR, k] = max(step[_PAIR, k], max(now + earlier[k + 1], then + earlier[k]))
 
 
 @kernel
-def _add_step(age: int, step: NDArray[np.float32], head: NDArray[np.float32], window: NDArray[np.float32]) -> None:
-    """Add the step that begins `age` steps after the window's centre, to the lags that reach that far."""
-    if age == 0:
+def _add_step(
+    block: int, windows: int, step: NDArray[np.float32], head: NDArray[np.float32], sums: NDArray[np.float32]
+) -> None:
+    """Add a step to each open window: all of it to the lags that reach past it, its head to those that end in it."""
+    if block < windows:
         for row in range(3):
             for k in range(LAGS):
-                window[row, k] = step[row, k]
-        return
-    ending, whole = max(age * STEP - MIN_LAG, 0), min((age + 1) * STEP - MIN_LAG, LAGS)
-    for part, low, high in ((head, ending, whole), (step, whole, LAGS)):
-        for k in range(np.uint64(low), np.uint64(high)):
-            window[_PRODUCT, k] += part[_PRODUCT, k]
-            window[_DIFFERENCE, k] += part[_DIFFERENCE, k]
-            window[_PAIR, k] = max(window[_PAIR, k], part[_PAIR, k])
+                sums[block % OPEN, row, k] = step[row, k]
+    for w in range(max(0, block - OPEN + 1), min(block, windows)):
+        slot, ending = w % OPEN, (block - w) * STEP - MIN_LAG
+        low, middle = np.uint64(max(ending, 0)), np.uint64(min(ending + STEP, LAGS))
+        for k in range(low, middle):
+            sums[slot, _PRODUCT, k] += head[_PRODUCT, k]
+            sums[slot, _DIFFERENCE, k] += head[_DIFFERENCE, k]
+            sums[slot, _PAIR, k] = max(sums[slot, _PAIR, k], head[_PAIR, k])
+        for k in range(middle, np.uint64(LAGS)):
+            sums[slot, _PRODUCT, k] += step[_PRODUCT, k]
+            sums[slot, _DIFFERENCE, k] += step[_DIFFERENCE, k]
+            sums[slot, _PAIR, k] = max(sums[slot, _PAIR, k], step[_PAIR, k])
 
 
 @kernel
-def _fuse(
-    window: NDArray[np.float32], lags: NDArray[np.float32], scratch: NDArray[np.float32], out: NDArray[np.float32]
-) -> None:
+def _fuse(window: NDArray[np.float32], folded: NDArray[np.float32], out: NDArray[np.float32]) -> None:
     """The product of the three estimators, each less its minimum, scaled to sum 1."""
     for k in range(LAGS):
-        window[_PRODUCT, k] /= lags[k]
-        window[_DIFFERENCE, k] = lags[k] / max(window[_DIFFERENCE, k], SMALLEST_DIFFERENCE)
-        out[k] = 1.0
+        window[_PRODUCT, k] /= _LAGS[k]
+        window[_DIFFERENCE, k] = _LAGS[k] / max(window[_DIFFERENCE, k], SMALLEST_DIFFERENCE)
     for row in range(3):
-        for k in range(LAGS):
-            scratch[k] = window[row, k]
-        least = window[row].min()
-        for k in range(LAGS):
-            out[k] *= window[row, k] - least
-    total = out.sum()
+        for k in range(QUARTER):
+            lower = min(window[row, k], window[row, k + QUARTER])
+            folded[row, k] = min(lower, min(window[row, k + 2 * QUARTER], window[row, k + 3 * QUARTER]))
+    product = inverse = pair = np.float32(np.inf)
+    for k in range(QUARTER):
+        product, inverse = min(product, folded[_PRODUCT, k]), min(inverse, folded[_DIFFERENCE, k])
+        pair = min(pair, folded[_PAIR, k])
+    for k in range(LAGS):
+        out[k] = (window[_PRODUCT, k] - product) * (window[_DIFFERENCE, k] - inverse) * (window[_PAIR, k] - pair)
+    total = np.float32(0)
+    for k in range(QUARTER):
+        total += (out[k] + out[k + QUARTER]) + (out[k + 2 * QUARTER] + out[k + 3 * QUARTER])
     scale = np.float32(1) / total if total > 1e-30 else np.float32(0)
     for k in range(LAGS):
         out[k] *= scale

@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 
 from pipeline.estimators.estimator import Estimator
 from pipeline.estimators.published.band import Band, append_second, sections, unitless
+from pipeline.estimators.published.machine import Breathing, listen, may_be_machine
 from pipeline.estimators.published.quality import NEIGHBOUR_FEATURES, Neighbours, chance, compare
 from schemas.inner import EVERY_TENTH, WORKING_RATE_HZ, Frame, Interval
 
@@ -31,6 +32,7 @@ class Recent(msgspec.Struct):
     end_s: int = 0  # of the history
     given_s: float = -math.inf  # no interval may end at or before this any more
     neighbours: Neighbours = msgspec.field(default_factory=Neighbours)
+    breathing: Breathing = msgspec.field(default_factory=Breathing)
 
 
 R = TypeVar("R", bound=Recent)
@@ -58,6 +60,7 @@ class PublishedEstimator(Estimator[R]):
         state = self.state
         channels = [c for c in frame.rank if frame.usable[c]] or frame.rank[:1]
         state.given_s = max(state.given_s, frame.start_s - self.DELAY_S)
+        listen(state.breathing, frame, channels[0])
         intervals = []
         # At the close, silence pushes out what is still open.
         for extra_s in range(1 + self.DELAY_S * frame.closes):
@@ -68,7 +71,8 @@ class PublishedEstimator(Estimator[R]):
                 if state.given_s < time_s <= frame.start_s + 1:
                     state.given_s = float(time_s)
                     features = [*map(float, own), *compare(state.neighbours, float(ibi_s), float(own[0]))]
-                    intervals.append(Interval(float(time_s), float(ibi_s * 1000), self.quality(features)))
+                    if not may_be_machine(state.breathing, state.neighbours.ibis_s):
+                        intervals.append(Interval(float(time_s), float(ibi_s * 1000), self.quality(features)))
         return intervals, float(frame.start_s + 1 - self.DELAY_S)
 
     def quality(self, features: Sequence[float]) -> float:

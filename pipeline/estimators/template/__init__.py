@@ -17,7 +17,8 @@ Departures from the paper:
 - The paper has one sensor. A new instance takes one of the two best channels, in turn, and keeps it.
 - The paper leaves the distance between windows to an earlier one. It is one less their cosine here, among the 150
   steepest windows. A merge may pass four windows, and then all its members count. Shape windows are 2 s, not 2.5 s.
-- The residual may be 0.35 of the signal's power, not 0.2, and the fitted quality weighs it. Of several second beats
+- The heart valve signal is smoothed over 0.45 of the usual interval, which is the period of the envelope.
+- The residual may be 0.25 of the signal's power, not 0.2, and the fitted quality weighs it. Of several second beats
   that pass, the one with the least residual is taken. An amplitude is fitted only up to the next beat.
 - After a failure the search goes on from the next clear peak of the correlation, not the highest within 2 s, which
   would skip beats.
@@ -25,6 +26,7 @@ Departures from the paper:
 - The shape is updated at the end of a period, once there are 20 new detections. Its memory of 100 beats fades and
   does not end, and neighbours are kept out by cutting each beat where the next begins, not by Inan's method.
 - A new instance works on the period that it learnt from, and the four start one period after another.
+- Strokes that keep time like a clock, with no breathing, are not reported: see published/machine.py.
 """
 
 import math
@@ -33,6 +35,8 @@ from statistics import median
 import msgspec
 
 from pipeline.estimators.published.band import Band
+from pipeline.estimators.published.quality import log_share
+from pipeline.estimators.published.rhythm import usual_interval
 from pipeline.estimators.published.streaming import Found, PublishedEstimator, Recent
 from pipeline.estimators.template.detection import detect
 from pipeline.estimators.template.model import Model, learn, update
@@ -44,6 +48,7 @@ PERIOD_S = 20
 CLUSTERED_S = 15
 BEFORE_S = 4  # the history before a period, for the first beat of its first interval
 AFTER_S = 3  # and after it, for the two-beat region of its last
+MOST_RESIDUAL = 0.25  # of the signal's power in the two-beat region
 MEDIAN_OF = 15
 MEDIAN_FACTOR = 1.6
 
@@ -59,7 +64,7 @@ class TemplateEstimator(PublishedEstimator[TemplateState]):
     BAND = Band(2, 15)
     HISTORY_S = BEFORE_S + PERIOD_S + AFTER_S
     DELAY_S = PERIOD_S + AFTER_S
-    FEATURES = ("residual", "amplitude_ratio", "coverage")
+    FEATURES = ("residual", "amplitude_ratio", "coverage", "from_usual")
 
     def __init__(self, channels: int) -> None:
         super().__init__(channels, TemplateState)
@@ -72,18 +77,23 @@ class TemplateEstimator(PublishedEstimator[TemplateState]):
             return []
         x = self.recent(list(range(self.channels)))
         start, stop = BEFORE_S * WORKING_RATE_HZ, (BEFORE_S + PERIOD_S) * WORKING_RATE_HZ
+        usual, _ = usual_interval(x[channels])
         channel = channels[(period - 1) % min(TRIED_CHANNELS, len(channels))]
-        if new := learn(x[channel], start, start + CLUSTERED_S * WORKING_RATE_HZ, channel):
+        if new := learn(x[channel], start, start + CLUSTERED_S * WORKING_RATE_HZ, channel, usual):
             state.models = [*sorted(state.models, key=lambda model: -model.detections)[: INSTANCES - 1], new]
         best: list[list[float]] = []
         for model in state.models:
-            detections = detect(x[model.channel], model.shape, model.lead, start, stop)
+            detections = detect(x[model.channel], model.shape, model.lead, start, stop, MOST_RESIDUAL)
             update(model, x[model.channel], detections)
             if len(detections) > len(best):
                 best = detections.tolist()
         coverage = sum(second - first for first, second, *_ in best) / (stop - start)
         return [
-            Found(self.time_s(second), ibi_s, (residual, math.log(ratio), coverage))
+            Found(
+                self.time_s(second),
+                ibi_s,
+                (residual, math.log(ratio), coverage, log_share((second - first) / max(usual, 1) - 1)),
+            )
             for first, second, residual, ratio in best
             if self._is_plausible(ibi_s := (second - first) / WORKING_RATE_HZ)
         ]

@@ -7,7 +7,6 @@ from pipeline.estimators.published.rhythm import LONGEST, SHORTEST
 from pipeline.estimators.template.clustering import HALF_WINDOW
 from pipeline.jit import kernel
 
-MOST_RESIDUAL = 0.35  # of the signal's power in the two-beat region
 MOST_AMPLITUDE_RATIO = 2.0
 
 # The columns of a detection. The places of its two beats are in samples, and finer than one.
@@ -49,7 +48,9 @@ def two_beat_fit(x: NDArray[np.float32], shape: NDArray[np.float64], a: int, b: 
 
 
 @kernel
-def detect(x: NDArray[np.float32], shape: NDArray[np.float64], lead: int, start: int, stop: int) -> NDArray[np.float64]:
+def detect(
+    x: NDArray[np.float32], shape: NDArray[np.float64], lead: int, start: int, stop: int, most_residual: float
+) -> NDArray[np.float64]:
     """A row for each interval that ends in `start:stop`. A beat's place is `lead` samples into its shape."""
     match = cross_correlation(x, shape[lead - HALF_WINDOW : lead + HALF_WINDOW])
     candidate = np.zeros(len(x), np.bool_)
@@ -58,7 +59,7 @@ def detect(x: NDArray[np.float32], shape: NDArray[np.float64], lead: int, start:
     rows, count = np.empty((stop // SHORTEST + 1, 4)), 0
     a = 0
     while a < stop:
-        b, least, its_ratio = 0, MOST_RESIDUAL, 0.0
+        b, least, its_ratio = 0, most_residual, 0.0
         for other in range(a + SHORTEST, min(a + LONGEST + 1, stop) if candidate[a] else 0):
             if candidate[other]:
                 residual, ratio = two_beat_fit(x, shape, a - lead, other - lead)

@@ -8,7 +8,7 @@ from pipeline.estimators.published.rhythm import LONGEST, short_time_energy
 from pipeline.estimators.template.clustering import HALF_SHAPE, HALF_WINDOW, densest_cluster, distances, window_centres
 from pipeline.estimators.template.detection import FIRST, SECOND
 
-VALVE_WIDTH = 30  # samples over which the squared signal is smoothed
+VALVE_SHARE = 0.45  # of the usual interval, over which the squared signal is smoothed
 UPDATE_AFTER = 20  # detections
 REMEMBERED = 100  # detections
 SUPPORTED_SHARE = 0.5  # of the intervals must be long enough to have a sample, for it to be part of the shape
@@ -24,14 +24,14 @@ class Model(msgspec.Struct):
     detections: int = 0  # in the last period
 
 
-def learn(x: NDArray[np.float32], start: int, stop: int, channel: int) -> Model | None:
+def learn(x: NDArray[np.float32], start: int, stop: int, channel: int, usual: int) -> Model | None:
     """A model from the beats in `start:stop`, if four windows there are alike."""
     centres = window_centres(x, start, stop)
     members = centres[densest_cluster(distances(x, centres))]
     if not len(members):
         return None
     windows = np.array([x[centre - HALF_SHAPE : centre + HALF_SHAPE] for centre in members])
-    valve = short_time_energy(windows, VALVE_WIDTH, False)
+    valve = short_time_energy(windows, max(int(VALVE_SHARE * usual), HALF_WINDOW), False)
     lead, tail = _to_minimum(valve[HALF_SHAPE::-1]), _to_minimum(valve[HALF_SHAPE:])
     shape = windows.mean(axis=0, dtype=float)[HALF_SHAPE - lead : HALF_SHAPE + tail]
     return Model(channel, shape, lead, np.zeros(LONGEST), np.zeros(LONGEST))
