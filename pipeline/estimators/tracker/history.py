@@ -10,6 +10,7 @@ from schemas.inner import BREATHING_RATE_HZ, TENTHS, WORKING_RATE_HZ, Frame
 
 HISTORY_S = 24
 _POLE = 0.88  # a 2 Hz high-pass, so that what is left of the breathing does not set the scale
+_OLDER_SHARE = 0.58
 _FULL_SCALE = 32_000
 _TENTH = WORKING_RATE_HZ // TENTHS
 
@@ -20,18 +21,17 @@ class Excerpt(NamedTuple):
     start_s: int
     signal: np.ndarray  # (channels, n), zero where it is not clear
     clear: np.ndarray  # (n,), false in movement and gaps
+    clear_s: float
 
-    @property
-    def clear_s(self) -> float:
-        return np.count_nonzero(self.clear) / WORKING_RATE_HZ
+    def split(self) -> tuple["Excerpt", "Excerpt"]:
+        """The older seconds, to learn from, and the newest, to test on."""
+        at = round(_OLDER_SHARE * len(self.clear) / WORKING_RATE_HZ) * WORKING_RATE_HZ
+        return self._part(0, at), self._part(at, len(self.clear))
 
-    def split(self, last_s: int) -> tuple["Excerpt", "Excerpt"]:
-        """All but the last seconds, and those."""
-        at = len(self.clear) - last_s * WORKING_RATE_HZ
-        return (
-            Excerpt(self.start_s, self.signal[:, :at].copy(), self.clear[:at]),
-            Excerpt(self.start_s + at // WORKING_RATE_HZ, self.signal[:, at:].copy(), self.clear[at:]),
-        )
+    def _part(self, first: int, end: int) -> "Excerpt":
+        clear = self.clear[first:end]
+        start_s = self.start_s + first // WORKING_RATE_HZ
+        return Excerpt(start_s, self.signal[:, first:end].copy(), clear, np.count_nonzero(clear) / WORKING_RATE_HZ)
 
 
 class History(msgspec.Struct):
@@ -65,7 +65,7 @@ class History(msgspec.Struct):
 
     def since(self, start_s: int, channels: np.ndarray) -> Excerpt:
         """From `start_s` on, or from the oldest second that is still kept."""
-        seconds = min(self.end_s - start_s, self.seconds, HISTORY_S)
+        seconds = min(max(self.end_s - start_s, 1), self.seconds, HISTORY_S)
         start_s = self.end_s - seconds
         return Excerpt(start_s, *_load(self.samples, self.steps, self.blocked, channels, start_s, seconds))
 
@@ -95,9 +95,10 @@ def _store(signal: np.ndarray, carry: np.ndarray, samples: np.ndarray, steps: np
 @kernel
 def _load(
     samples: np.ndarray, steps: np.ndarray, blocked: np.ndarray, channels: np.ndarray, start_s: int, seconds: int
-) -> tuple[np.ndarray, np.ndarray]:
+) -> tuple[np.ndarray, np.ndarray, float]:
     signal = np.empty((len(channels), seconds * WORKING_RATE_HZ), np.float32)
     clear = np.empty(seconds * WORKING_RATE_HZ, np.bool_)
+    count = len(clear)
     for second in range(seconds):
         slot, first = (start_s + second) % HISTORY_S, second * WORKING_RATE_HZ
         for row in range(len(channels)):
@@ -111,6 +112,7 @@ def _load(
             for t in range(WORKING_RATE_HZ):
                 if blocked[slot] >> (t // _TENTH) & 1:
                     flags[t] = False
+                    count -= 1
                     for row in range(len(channels)):
                         signal[row, first + t] = 0
-    return signal, clear
+    return signal, clear, count / WORKING_RATE_HZ

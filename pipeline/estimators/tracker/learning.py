@@ -1,69 +1,89 @@
-"""Finding a beat of unknown shape and rate: a few strong windows each seed a template, and the best one grows."""
+"""Finding a beat of unknown shape and rate: a few strong windows each seed a template, and the best ones grow."""
 
+from operator import attrgetter
 from typing import NamedTuple
 
 import numpy as np
 
 from pipeline.estimators.tracker.history import Excerpt
-from pipeline.estimators.tracker.matching import AT, average, filtered
+from pipeline.estimators.tracker.matching import AT, BEAT, average, filtered
 from pipeline.estimators.tracker.model import Model, fit, window
-from pipeline.estimators.tracker.track import K, Habit, Track, follow
-from pipeline.estimators.tracker.whitening import TAPS, covariances, tame, whitener
+from pipeline.estimators.tracker.strength import envelope, power, tame
+from pipeline.estimators.tracker.track import Habit, Track, follow
+from pipeline.estimators.tracker.whitening import TAPS, covariances, whitener
 
-_BUMP = np.hanning(25)
-_REACH = 50
-K.update(rounds=(8,4,2), polish=1)
+_SEEDS = 6
+_SURVIVORS = (4, 2, 1)  # in each round of averaging and matching again
+_SEED_LEAD, _SEED_LENGTH = 16, 48
+_FLOOR = 0.03
+_REACH = 50  # samples around a beat in which its strongest part is looked for
+_MAY_BE_HALF = 65  # samples: an interval this short may be the way from a beat to one of its own waves
+_NO_OVERLAP = np.ones(1)
+
 
 class _Guess(NamedTuple):
     track: Track
-    lead: int
+    lead: int  # from the track's places to the strongest part of the beats
     habit: Habit
-    explained: float
+    merit: float
+
+
+_merit = attrgetter("merit")
 
 
 def learn(excerpt: Excerpt) -> Model | None:
     """The likeliest repeating shape. Noise has one too, so it is still to be tested on other seconds."""
     signal, clear = tame(excerpt.signal), excerpt.clear
-    white = filtered(signal, whitener(covariances(signal) * np.eye(len(signal)), K["seedfloor"]))
-    length = K["seedlen"]
-    lead = round(K["lead"] * length)
-    power = _envelope(white) * clear
-    power[: lead + TAPS] = power[lead - length :] = 0
-    guesses = []
-    while len(guesses) < K["seeds"] and power[at := int(power.argmax())] > 0:
-        power[max(at - _REACH, 0) : at + _REACH] = 0
-        track = follow(white, clear, white[:, at - lead : at - lead + length].copy(), None)
-        guesses.append(_judged(white, track, lead, Habit(3.0, 0.7), 0.7))
+    # Each channel by itself: across channels, whitening would cancel the beats along with the rest.
+    white = filtered(signal, whitener(covariances(signal) * np.eye(len(signal)), _FLOOR))
+    guesses = [
+        _judged(white, follow(white, clear, seed, _NO_OVERLAP, None), _SEED_LEAD, Habit(), 0.7)
+        for seed in _seeds(white, clear)
+    ]
     if not guesses:
         return None
-    for turn, keep in enumerate(K["rounds"]):
-        guesses.sort(key=lambda guess: -guess.explained)
-        guesses = [_improved(white, clear, guess, turn > 0) for guess in guesses[:keep]]
-    track, lead, habit, _ = max(guesses, key=lambda guess: guess.explained)
-    model = fit(excerpt, track.table[AT] + lead, track.beat, habit)
-    for _ in range(K["polish"]):
-        model = model.refitted(excerpt, model.follow(excerpt), afresh=True)
-    return model
+    for turn, survivors in enumerate(_SURVIVORS):
+        guesses = [_grown(white, clear, g, turn > 0) for g in sorted(guesses, key=_merit, reverse=True)[:survivors]]
+    best = max(guesses, key=_merit)
+    if best.habit.usual < _MAY_BE_HALF:
+        best = max(best, _grown(white, clear, _every_other(best), True), key=_merit)
+    model = fit(excerpt, best.track, best.lead, best.habit)
+    return model.refitted(excerpt, model.follow(excerpt), afresh=True)
 
 
-def _envelope(signal: np.ndarray) -> np.ndarray:
-    return np.convolve((signal * signal).sum(0), _BUMP, "same")
+def _seeds(white: np.ndarray, clear: np.ndarray) -> list[np.ndarray]:
+    strength = envelope(white) * clear
+    strength[: _SEED_LEAD + TAPS] = strength[_SEED_LEAD - _SEED_LENGTH :] = 0
+    seeds: list[np.ndarray] = []
+    while len(seeds) < _SEEDS and strength[at := int(strength.argmax())] > 0:
+        strength[max(at - _REACH, 0) : at + _REACH] = 0
+        seeds.append(white[:, at - _SEED_LEAD : at - _SEED_LEAD + _SEED_LENGTH].copy())
+    return seeds
 
 
 def _judged(white: np.ndarray, track: Track, lead: int, before: Habit, weight: float) -> _Guess:
     """Twice the rate averages unlike things, and half of it leaves beats out: both explain less than the truth."""
     habit = track.habit(before, weight)
-    beats = track.table[AT] + lead
-    wide = average(white, beats - _REACH, track.beat, 2 * _REACH)
-    reach = min(round(habit.usual / 2), 38)
-    shift = int(_envelope(wide)[_REACH - reach : _REACH + reach + 1].argmax()) - reach
-    new_lead, length = window(habit.usual)
-    mean = average(white, beats + (shift - new_lead), track.beat, length)
-    explained = float((mean * mean).sum() * track.beat.sum()) - length * len(white) * 0.8
-    return _Guess(track, lead + shift, habit, explained)
+    places, chances = track.table[AT], track.table[BEAT]
+    reach = min(round(habit.usual / 2), _REACH - 12)
+    around = envelope(average(white, places + (lead - _REACH), chances, 2 * _REACH))
+    lead += int(around[_REACH - reach : _REACH + reach + 1].argmax()) - reach
+    ahead, length = window(habit.usual)
+    mean = average(white, places + (lead - ahead), chances, length)
+    explained = mean.size * (power(mean) * float(chances.sum()) - 0.8)  # any windows explain about one window's worth
+    # At a fast rate one template can hold two beats and explain as much, so a near tie goes to the faster.
+    return _Guess(track, lead, habit, explained * habit.usual**-0.25)
 
 
-def _improved(white: np.ndarray, clear: np.ndarray, guess: _Guess, settled: bool) -> _Guess:
+def _grown(white: np.ndarray, clear: np.ndarray, guess: _Guess, settled: bool) -> _Guess:
     lead, length = window(guess.habit.usual)
-    template = average(white, guess.track.table[AT] + (guess.lead - lead), guess.track.beat, length)
-    return _judged(white, follow(white, clear, template, guess.habit if settled else None), lead, guess.habit, 1.0)
+    template = average(white, guess.track.table[AT] + (guess.lead - lead), guess.track.table[BEAT], length)
+    track = follow(white, clear, template, _NO_OVERLAP, guess.habit if settled else None)
+    return _judged(white, track, lead, guess.habit, 1.0)
+
+
+def _every_other(guess: _Guess) -> _Guess:
+    table = guess.track.table.copy()
+    table[BEAT] *= np.cumsum(table[BEAT] > 0.5) % 2
+    habit = guess.habit._replace(usual=2 * guess.habit.usual)
+    return guess._replace(track=guess.track._replace(table=table), habit=habit)

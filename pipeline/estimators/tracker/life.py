@@ -3,55 +3,83 @@
 import numpy as np
 
 from pipeline.estimators.tracker.history import Excerpt
-from pipeline.estimators.tracker.matching import AT, SIZE, STRETCH, filtered
+from pipeline.estimators.tracker.matching import AT, BEAT, SIZE, STRETCH, filtered
 from pipeline.estimators.tracker.model import Model
 from pipeline.estimators.tracker.track import Track
+from pipeline.jit import kernel
 from schemas.inner import BREATHING_RATE_HZ, WORKING_RATE_HZ
 
-EXACT = 0.7  # samples of wander that noise alone gives a metronome
+_EXACT = 0.7  # samples of wander that noise alone gives a metronome
 _JITTER = 2.5  # samples of wander that a worn machine may have
 _SWELL = 1.5  # times the change in size that the background would cause
 _BREATH_STRENGTH = 0.4  # of the waveform's RMS
 _BREATH_SWING = 0.3  # the correlation, below zero, at half a breath
+_HALF_BREATH_S = 8
+_BAND_STEP = WORKING_RATE_HZ // BREATHING_RATE_HZ
 
 
-def _spans(beats: np.ndarray, count: int) -> np.ndarray:
-    at, stretch = beats[AT], beats[STRETCH]
-    return (at[count:] - at[:-count])[stretch[count:] == stretch[:-count]]
-
-
-def _wander(beats: np.ndarray, count: int) -> float:
-    """How much the time of `count` strokes varies, in samples, the worst quarter left out."""
-    spans = np.sort(_spans(beats, count))
-    if len(spans) < 4:
-        return np.inf
-    kept = len(spans) - len(spans) // 4
-    return float((spans[kept - 1 :] - spans[: len(spans) - kept + 1]).min()) / 2
+@kernel
+def _wander(table: np.ndarray, strokes: int) -> float:
+    """Half the range, in samples, of the time that so many strokes take, the worst quarter left out."""
+    beats, spans = np.empty(table.shape[1], np.int64), np.empty(table.shape[1])
+    seen = count = 0
+    for i in range(table.shape[1]):
+        if table[BEAT, i] > 0.5:
+            beats[seen] = i
+            if seen >= strokes and table[STRETCH, beats[seen - strokes]] == table[STRETCH, i]:
+                span, place = table[AT, i] - table[AT, beats[seen - strokes]], count
+                while place and spans[place - 1] > span:
+                    spans[place] = spans[place - 1]
+                    place -= 1
+                spans[place] = span
+                count += 1
+            seen += 1
+    least = np.inf
+    for low in range(count // 4 + 1 if count >= 4 else 0):
+        least = min(least, spans[low + count - count // 4 - 1] - spans[low])
+    return least / 2
 
 
 def is_exact(track: Track) -> bool:
-    """Whether the strokes keep time like a clock, be there two or three to a cycle."""
-    beats = track.sure()
-    return min(_wander(beats, 2), _wander(beats, 3)) < EXACT
+    """Whether the strokes keep time like a clock, be there one, two or three to a cycle."""
+    return min(_wander(track.table, 2), _wander(track.table, 3)) < _EXACT
 
 
 def keeps_time(track: Track) -> bool:
     """Exact, or with a little jitter that does not add up. A heart's small changes last for several beats."""
-    beats = track.sure()
-    single = _wander(beats, 1)
-    return is_exact(track) or (single < _JITTER and max(_wander(beats, 2), _wander(beats, 3)) < 1.3 * single)
+    one, two, three = (_wander(track.table, strokes) for strokes in (1, 2, 3))
+    return min(two, three) < _EXACT or (one < _JITTER and max(two, three) < 1.3 * one)
 
 
 def swells(model: Model, excerpt: Excerpt, track: Track) -> bool:
     """Whether the beats vary in size by more than the rest of the signal accounts for."""
-    rest = filtered(model.removed_from(excerpt, sized=True).signal, model.taps)
-    by_chance = filtered(rest, model.template[None])[0, excerpt.clear].std() / np.square(model.template).sum()
     sizes = np.sort(track.sure()[SIZE])
-    return len(sizes) > 5 and bool(np.clip(sizes, sizes[1], sizes[-2]).std() > _SWELL * by_chance)
+    if len(sizes) < 6:
+        return False
+    rest = filtered(model.removed_from(excerpt, track, sized=True).signal, model.taps)
+    by_chance = filtered(rest, model.template[None])[0, excerpt.clear].std() / np.square(model.template).sum()
+    return bool(np.clip(sizes, sizes[1], sizes[-2]).std() > _SWELL * by_chance)
+
+
+def follows_breath(track: Track, band: np.ndarray) -> bool:
+    """Whether the beats' size goes up and down with the strongest channel of the breathing `band`, at any phase."""
+    beats = track.sure()
+    count = beats.shape[1]
+    if count < 12:
+        return False
+    row = band[band.std(1).argmax()]
+    places = np.arange(len(row)) * _BAND_STEP
+    rest = beats[SIZE] - beats[SIZE].mean()
+    total = (rest * rest).sum()
+    for wave in (row, np.gradient(row)):
+        part = np.interp(beats[AT], places, wave)
+        part -= part.mean()
+        rest = rest - part * (part * rest).sum() / ((part * part).sum() + 1e-300)
+    return bool((rest * rest).sum() < total * 1e-4 ** (2 / (count - 3)))  # by chance once in 10,000 times
 
 
 def is_echo(track: Track, of: Track) -> bool:
-    """Whether the beats come at a fixed delay after those of another track, as what is left of them would."""
+    """Whether the beats come at a fixed delay after those of another track, as what is left of those would."""
     beats, others = track.sure()[AT], of.sure()[AT]
     if len(beats) < 3 or len(others) < 3:
         return True
@@ -63,13 +91,15 @@ def is_echo(track: Track, of: Track) -> bool:
 def breathes(band: np.ndarray, excerpt: Excerpt, usual: float) -> bool:
     """Whether the breathing `band` of some channel of the excerpt swings slowly to and fro."""
     times = np.arange(band.shape[1])
-    lag = usual * BREATHING_RATE_HZ / WORKING_RATE_HZ
+    lag = usual / _BAND_STEP
     later = times[int(lag) + 1 :]
-    for row, strength in zip(band, excerpt.signal.std(1, dtype=float), strict=True):
+    for row, wave in zip(band, excerpt.signal, strict=True):
         # The change over one beat has neither drift nor the beats themselves in it.
         change = row[later] - np.interp(later - lag, times, row)
         change -= change.mean()
-        echo = np.correlate(change, change, "full")[len(change) - 1 :]
-        if change.std() > _BREATH_STRENGTH * strength and echo[: 8 * BREATHING_RATE_HZ].min() < -_BREATH_SWING * echo[0]:
-            return True
+        if change.std() > _BREATH_STRENGTH * wave.std(dtype=float):
+            echoes = (change[:-k] * change[k:] for k in range(2, min(_HALF_BREATH_S * BREATHING_RATE_HZ, len(change))))
+            limit = -_BREATH_SWING * (change * change).sum()
+            if any(echo.sum() < limit for echo in echoes):
+                return True
     return False

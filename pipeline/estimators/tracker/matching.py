@@ -8,11 +8,16 @@ from pipeline.jit import kernel
 AT = 0  # samples from the start of the excerpt to the start of the template
 MATCH = 1  # in standard deviations of the match at any place
 SIZE = 2  # the template's least-squares factor
-ENERGY = 3  # of the whitened signal under the template
-STRETCH = 4  # which unbroken stretch of clear signal it lies in
-SINCE = 5  # samples since the stretch began
-UNTIL = 6  # samples until it ends
+STRETCH = 3  # which unbroken stretch of clear signal it lies in
+SINCE = 4  # samples since the stretch began
+UNTIL = 5  # samples until it ends
+# These are filled in by `sequence.decode`.
+BEAT = 6  # the chance that it is one
+PREVIOUS = 7  # the column of the likeliest beat before it
+CHANCE = 8  # that it ends an interval from there
 
+_LOCAL = 0.7  # the match is a correlation coefficient by this share, so that size counts a little too
+_NEGLIGIBLE = 0.05  # of a beat
 _NEAR = 25  # samples
 _STRONGER_NEAR = 3  # a peak with this many higher ones near it is no candidate
 
@@ -38,8 +43,8 @@ def filtered(signal: np.ndarray, taps: np.ndarray) -> np.ndarray:
 
 
 @kernel
-def candidates(white: np.ndarray, clear: np.ndarray, template: np.ndarray, local: float) -> tuple[np.ndarray, float]:
-    """The peaks of the match with the template, as a table with the rows above."""
+def candidates(white: np.ndarray, clear: np.ndarray, template: np.ndarray) -> tuple[np.ndarray, float]:
+    """The peaks of the match with the template, as a table with the rows above, and how dense all peaks are."""
     n, length = white.shape[1], template.shape[1]
     places = max(n - length + 1, 0)
     product = np.zeros(places, np.float32)
@@ -62,28 +67,30 @@ def candidates(white: np.ndarray, clear: np.ndarray, template: np.ndarray, local
     match = np.empty(places, np.float32)
     ends = summed[length:]
     for t in range(places):
-        match[t] = product[t] / np.sqrt(np.float32(local * (ends[t] - summed[t]) + (1 - local) * usual))
+        match[t] = product[t] / np.sqrt(np.float32(_LOCAL * (ends[t] - summed[t]) + (1 - _LOCAL) * usual))
     spread = 1e-30
     for t in range(places):
         spread += match[t] * match[t]
     spread = np.sqrt(spread / max(count - length, 1))
 
-    peaks = np.empty((7, places // 2 + 1))
-    found, stretch, begin = 0, 0, 0
+    peaks = np.empty((UNTIL + 1, places + 1))
+    found = stretch = begin = last = 0
     margin = length // 4  # the template's ends may be in a blocked stretch
     while begin < n:
         end = begin
         while end < n and clear[end]:
             end += 1
-        first, last = max(begin - margin, 1), min(end - length + 2 * margin, places - 1)
-        for t in range(first, last if end > begin else 0):
+        if end == begin:
+            begin += 1
+            continue
+        first, last = max(begin - margin, last, 1), min(end - length + 2 * margin, places - 1)
+        for t in range(first, last):
             before, peak, after = product[t - 1], product[t], product[t + 1]
             if (peak > 0) & (peak > before) & (peak >= after):
                 shift, height = _summit(before, peak, after)
                 peaks[AT, found] = t + shift
                 peaks[MATCH, found] = height / peak * match[t] / spread
                 peaks[SIZE, found] = height / own
-                peaks[ENERGY, found] = ends[t] - summed[t]
                 peaks[STRETCH, found] = stretch
                 peaks[SINCE, found] = t - first
                 peaks[UNTIL, found] = last - t
@@ -112,7 +119,7 @@ def _highest(peaks: np.ndarray, count: int) -> np.ndarray:
                 break
             stronger[i if peaks[MATCH, j] > peaks[MATCH, i] else j] += 1
         kept += stronger[i] < _STRONGER_NEAR
-    table = np.empty((len(peaks), kept))
+    table = np.empty((CHANCE + 1, kept))
     kept = 0
     for i in range(count):
         if stronger[i] < _STRONGER_NEAR:
@@ -141,7 +148,7 @@ def average(signal: np.ndarray, starts: np.ndarray, weights: np.ndarray, length:
     total = 1e-9
     for i in range(len(starts)):
         first = int(np.floor(starts[i])) - 1
-        if weights[i] > 0.05 and first >= 0 and first + length + 3 <= signal.shape[1]:
+        if weights[i] > _NEGLIGIBLE and first >= 0 and first + length + 3 <= signal.shape[1]:
             a, b, c, d = _between(starts[i] - first - 1)
             weight = np.float32(weights[i])
             total += weight
@@ -156,17 +163,26 @@ def average(signal: np.ndarray, starts: np.ndarray, weights: np.ndarray, length:
 
 
 @kernel
-def without(signal: np.ndarray, shape: np.ndarray, starts: np.ndarray, sizes: np.ndarray) -> np.ndarray:
-    """The signal with `shape` taken away at each of `starts`."""
+def without(
+    signal: np.ndarray, shape: np.ndarray, first: int, length: int, starts: np.ndarray, sizes: np.ndarray
+) -> np.ndarray:
+    """The signal with `length` samples of `shape`, from `first` on, taken away at each of `starts`."""
+    part = np.empty((len(shape), length), np.float32)
+    for channel in range(len(shape)):
+        for t in range(length):
+            # Soft ends, since a step would add to every band of what is left.
+            part[channel, t] = shape[channel, first + t] * min(t / 7, (length - 1 - t) / 7, 1.0)
     rest = signal.copy()
     for i in range(len(starts)):
+        if sizes[i] <= _NEGLIGIBLE:
+            continue
         whole = int(np.ceil(starts[i]))
         a, b, c, d = _between(whole - starts[i])
         size = np.float32(sizes[i])
         skipped = max(-whole - 1, 0)
-        count = min(shape.shape[1] - 3, signal.shape[1] - whole - 1) - skipped
+        count = min(length - 3, signal.shape[1] - whole - 1) - skipped
         for channel in range(len(signal) if count > 0 else 0):
-            row, out = shape[channel, skipped:], rest[channel, whole + 1 + skipped :]
+            row, out = part[channel, skipped:], rest[channel, whole + 1 + skipped :]
             for t in range(count):
                 out[t] -= size * ((a * row[t] + b * row[t + 1]) + (c * row[t + 2] + d * row[t + 3]))
     return rest

@@ -1,93 +1,85 @@
-"""What is known of one heart in one posture, and how it is fitted to beats."""
-
-from functools import cache
+"""What is known of one source of beats in one posture, and how it is fitted to beats."""
 
 import msgspec
 import numpy as np
-from msgspec.structs import replace
 
 from pipeline.estimators.tracker.history import Excerpt
-from pipeline.estimators.tracker.matching import AT, SIZE, average, filtered, without
-from pipeline.estimators.tracker.track import K, Habit, Track, follow
-from pipeline.estimators.tracker.whitening import covariances, tame, whitener
+from pipeline.estimators.tracker.matching import AT, BEAT, SIZE, average, filtered, without
+from pipeline.estimators.tracker.sequence import decode, overlap_odds
+from pipeline.estimators.tracker.strength import power, tame
+from pipeline.estimators.tracker.track import Habit, Track, follow
+from pipeline.estimators.tracker.whitening import covariances, whitener
 
 # The mean beat is kept from this many samples before its strongest part to this many after.
-BEFORE = 40
-AFTER = 60
+_BEFORE = 36
+_AFTER = 60
+_FLOOR = 0.05  # of the whitening: the weakest bands of a beat are also those that vary most
+_SHAPE_MEMORY = 7  # fits
+_HABIT_MEMORY = 3
 
 
 class Model(msgspec.Struct):
-    shape: np.ndarray  # the mean beat, (channels, BEFORE + AFTER)
+    shape: np.ndarray  # the mean beat, (channels, _BEFORE + _AFTER)
     background: np.ndarray  # the covariances of the signal without the beats
     taps: np.ndarray  # the whitening filter
-    template: np.ndarray  # a part of the mean beat, whitened
+    template: np.ndarray  # most of the mean beat, whitened
+    overlap: np.ndarray
     lead: int  # samples from the start of the template to the beat's time
-    sharpness: float
+    sharpness: float  # the log power of the template's slope: how finely a beat can be timed
     habit: Habit
-    fits: int  # how many excerpts it is the mean of
+    fits: int  # how many excerpts went into it
 
     def follow(self, excerpt: Excerpt) -> Track:
-        return follow(filtered(excerpt.signal, self.taps), excerpt.clear, self.template, self.habit)
+        return follow(filtered(excerpt.signal, self.taps), excerpt.clear, self.template, self.overlap, self.habit)
 
-    def evidence(self, excerpt: Excerpt) -> float:
-        """The log odds of these beats against noise of the same spectrum."""
-        return replace(self, habit=replace(self.habit, noise=1.0)).follow(excerpt).evidence
+    def evidence(self, track: Track) -> float:
+        """The log odds of these beats against noise of the same spectrum. A track's own takes beats for granted."""
+        return decode(track.table.copy(), track.peaks_a_sample, self.overlap, *self.habit._replace(noise=1.0))
 
     def refitted(self, excerpt: Excerpt, track: Track, afresh: bool = False) -> "Model":
-        habit = track.habit(self.habit, 1.0 if afresh else max(K["hw"], 1 / (self.fits + 1)))
-        return fit(excerpt, track.table[AT] + self.lead, track.beat, habit, None if afresh else self)
+        habit = track.habit(self.habit, 1.0 if afresh else 1 / min(self.fits + 1, _HABIT_MEMORY))
+        return fit(excerpt, track, self.lead, habit, None if afresh else self)
 
-    def removed_from(self, excerpt: Excerpt, sized: bool = False) -> Excerpt:
-        """What is left when all of each beat is taken away."""
-        track = self.follow(excerpt)
-        length = min(round(self.habit.usual) + 8, BEFORE + AFTER)
-        lead = length * BEFORE // (BEFORE + AFTER)
-        rest = without(excerpt.signal, _part(self.shape, lead, length), track.table[AT] + (self.lead - lead), track.beat * (track.table[SIZE] if sized else 1))
+    def removed_from(self, excerpt: Excerpt, track: Track, sized: bool = False) -> Excerpt:
+        """What is left when all of each beat is taken away, at its own size or at the mean one."""
+        length = min(round(self.habit.usual) + 8, _BEFORE + _AFTER)
+        lead = length * _BEFORE // (_BEFORE + _AFTER)
+        sizes = track.table[BEAT] * (track.table[SIZE] if sized else 1)
+        rest = without(excerpt.signal, self.shape, _BEFORE - lead, length, track.table[AT] + (self.lead - lead), sizes)
         return excerpt._replace(signal=rest * excerpt.clear)
 
-    def explained(self, excerpt: Excerpt, track: Track) -> float:
-        """The power that these beats account for, in the sensor's unit squared."""
+    def explained(self, excerpt: Excerpt, track: Track) -> tuple[float, float]:
+        """The power that these beats account for: in the sensor's unit squared, and as a share of all."""
         signal = tame(excerpt.signal)
-        rest = without(signal, _part(self.shape, self.lead, self.template.shape[1]), track.table[AT], track.beat)
-        return float(np.square(signal, dtype=float).mean() - np.square(rest, dtype=float).mean())
+        length = self.template.shape[1]
+        total = power(signal)
+        own = total - power(
+            without(signal, self.shape, _BEFORE - self.lead, length, track.table[AT], track.table[BEAT])
+        )
+        return own, own / total if total else 0.0
 
 
 def window(usual: float) -> tuple[int, int]:
-    """The template's lead and length: most of an interval, and a multiple of four."""
-    length = 4 * round(min(max(K["frac"] * usual, 32), K["maxlen"]) / 4)
-    return min(round(K["lead"] * length), K["maxlead"]), length
+    """The template's lead and length in samples: most of an interval, and a multiple of four."""
+    length = 4 * round(min(max(0.9 * usual, 32), 72) / 4)
+    return min(length // 3, 16), length
 
 
-def fit(excerpt: Excerpt, beats: np.ndarray, chances: np.ndarray, habit: Habit, earlier: Model | None = None) -> Model:
-    """The model of the `beats`, given in samples of the excerpt, as a running mean with an earlier one."""
+def fit(excerpt: Excerpt, track: Track, lead: int, habit: Habit, earlier: Model | None = None) -> Model:
+    """The model of the beats that are `lead` samples after the track's places, as a running mean with an earlier one."""
     fits = earlier.fits + 1 if earlier else 1
-    weight = np.float32(max(1 / fits, K["wmin"]))
+    weight = 1 / min(fits, _SHAPE_MEMORY)
+    beats, chances = track.table[AT] + lead, track.table[BEAT]
     signal = tame(excerpt.signal)
-    shape = average(signal, beats - BEFORE, chances, BEFORE + AFTER)
+    shape = average(signal, beats - _BEFORE, chances, _BEFORE + _AFTER)
     if earlier:
         shape = earlier.shape + weight * (shape - earlier.shape)
     lead, length = window(habit.usual)
-    background = covariances(without(signal, _part(shape, lead, length), beats - lead, chances))
+    first = _BEFORE - lead
+    background = covariances(without(signal, shape, first, length, beats - lead, chances))
     if earlier:
         background = earlier.background + weight * (background - earlier.background)
-    taps = whitener(background, K["floor"])
-    template = filtered(shape, taps)[:, BEFORE - lead : BEFORE - lead + length] * _taper(lead, length, K["taper"])
-    sharpness = float(np.log(np.square(template[:, 1:] - template[:, :-1]).sum() + 1e-3))
-    return Model(shape, background, taps, template, lead, sharpness, habit, fits)
-
-
-@cache
-def _taper(lead: int, length: int, last: float) -> np.ndarray:
-    """The later waves of a beat wander against its start, so they count for less."""
-    return np.interp(np.arange(length), [lead + 15, lead + 45], [1, last]).astype(np.float32)
-
-
-def _part(shape: np.ndarray, lead: int, length: int) -> np.ndarray:
-    return shape[:, BEFORE - lead : BEFORE - lead + length] * _fade(length)
-
-
-@cache
-def _fade(length: int) -> np.ndarray:
-    """Soft ends, since a step would add to every band of what is left."""
-    edge = np.arange(length, dtype=np.float32)
-    return np.minimum(np.minimum(edge, edge[::-1]) / 7, 1)
+    taps = whitener(background, _FLOOR)
+    template = filtered(shape, taps)[:, first : first + length].copy()
+    sharpness = float(np.log(power(template[:, 1:] - template[:, :-1]) * template.size + 1e-3))
+    return Model(shape, background, taps, template, overlap_odds(template), lead, sharpness, habit, fits)

@@ -1,83 +1,105 @@
-"""When to search, follow and report."""
+"""When to search for a heartbeat, when to follow it, and what to report."""
 
 import msgspec
 import numpy as np
 from numpy.typing import NDArray
 
-from pipeline.estimators.estimator import Estimator
+from pipeline.estimators.estimator import MAX_IBI_S, Estimator
 from pipeline.estimators.tracker import life, quality
 from pipeline.estimators.tracker.history import HISTORY_S, Excerpt, History
-from pipeline.estimators.tracker.search import Sources, search, test_s, tested
-from pipeline.estimators.tracker.track import K, Track
+from pipeline.estimators.tracker.model import Model
+from pipeline.estimators.tracker.schedule import Schedule
+from pipeline.estimators.tracker.search import ALONE, Sources, Trial, passes, search
+from pipeline.estimators.tracker.track import Track
 from schemas.inner import WORKING_RATE_HZ, Frame, Interval
 
+# An interval is final at most BLOCK_S + LOOK_AHEAD_S after its last beat.
 BLOCK_S = 3
 LOOK_AHEAD_S = 2.6
-CONTEXT_S = 3
-REFIT_S = 12
-FEWEST_S = 15
 MOST_CHANNELS = 4
-TURN_TENTHS = 20
-FORGET_S = 60
-CLUES = []
+_TURN_TENTHS = 20  # a movement this long may have changed the posture
+_FEWEST_S = 15  # to search in; before a flush, a little less will do
+_FEWEST_CLEAR_S = 10
+_RESUME_S = (5, 9)  # the least and the most on which a known heart is tried again
+_REFIT_S = (12, 21)  # while the model is young or misses beats, and otherwise
+_FORGET_S = 60
+_LOST_S = 10
+_POOR_EVIDENCE = 0.3  # a second
+_AMPLE_EVIDENCE = 3.0
+_SUPPORT = (2.5, 6.0)  # the least that keeps a lock, and that of a new one
+_BETTER = 1.15  # in power, for a new model to replace one that works
+_GOOD_YIELD = 0.85
+_SAME_BEAT_S = 0.1  # how far one beat may be placed apart by two excerpts
 
 
 class TrackerState(msgspec.Struct):
     history: History
-    channels: np.ndarray
+    channels: np.ndarray  # those that the models are of
+    schedule: Schedule
     sources: Sources | None = None
+    pace: np.ndarray | None = None
     locked: bool = False
+    support: float = 0.0  # the evidence against noise, halved at each refit
+    recent_yield: float = 1.0  # the share of the last seconds that went into good intervals
     final_s: float = 0.0
     last_beat_s: float = -1.0
-    settled_s: int = 0
-    search_s: int = 0
-    patience_s: int = 0
+    settled_s: int = 0  # since when the posture is the same
     fitted_s: int = 0
-    moved: int = 0
-    support: float = 0.0
-    pace: np.ndarray = msgspec.field(default_factory=lambda: np.zeros(5))
+    moved_tenths: int = 0
 
 
 class TrackerEstimator(Estimator[TrackerState]):
+    """Decides every BLOCK_S. While it is not locked it holds `final_s` back, and reports from there once it is."""
+
     def __init__(self, channels: int) -> None:
         super().__init__(channels)
-        self.state = TrackerState(History.empty(channels), np.empty(0, np.int64))
+        self.state = TrackerState(History.empty(channels), np.empty(0, np.int64), Schedule())
 
     def push(self, frame: Frame, signal: NDArray[np.float32]) -> tuple[list[Interval], float]:
         state = self.state
-        history = state.history
-        if not history.seconds:
-            state.final_s = state.settled_s = frame.start_s
-        history.append(frame, signal)
-        before, state.moved = state.moved, state.moved + frame.moving.bit_count() if frame.moving else 0
-        turns = state.moved >= TURN_TENTHS
-        flush = frame.closes or (turns and before < TURN_TENTHS)
-        intervals = self._decide(frame, flush) if flush or not (turns or history.seconds % BLOCK_S) else []
-        if turns:
-            state.locked, state.patience_s = False, 0
-            state.search_s = state.settled_s = frame.start_s + (frame.moving >> 7 > 0)
-            state.final_s = max(state.final_s, frame.start_s)
+        if not state.history.seconds:
+            state.final_s, state.settled_s = float(frame.start_s), frame.start_s
+        state.history.append(frame, signal)
+        turned = state.moved_tenths >= _TURN_TENTHS
+        state.moved_tenths = state.moved_tenths + frame.moving.bit_count() if frame.moving else 0
+        turning = state.moved_tenths >= _TURN_TENTHS
+        flush = frame.closes or (turning and not turned)
+        due = flush or not (turning or state.history.seconds % BLOCK_S)
+        intervals = self._decide(frame, flush) if due else []
+        if turning:
+            state.settled_s = frame.start_s + (frame.moving >> 7 > 0)
+            state.final_s = max(state.final_s, float(frame.start_s))
+            self._unlock()
         return intervals, state.final_s
 
     def _decide(self, frame: Frame, flush: bool) -> list[Interval]:
         state = self.state
         now_s = state.history.end_s
-        state.final_s = max(state.final_s, now_s - HISTORY_S)
-        if not state.locked and now_s - state.fitted_s > FORGET_S:
-            state.sources, state.pace[0] = None, 0
-        due = now_s >= state.search_s or (flush and not state.locked)
-        due &= now_s - state.settled_s >= (12 if flush else FEWEST_S)
-        if due or not all(frame.usable[channel] for channel in state.channels.tolist()):
+        state.final_s = max(state.final_s, float(now_s - HISTORY_S))
+        if not state.locked:
+            state.schedule.watch(now_s, sum(frame.level))
+            if now_s - state.fitted_s > _FORGET_S:
+                state.sources = state.pace = None
+        elif state.recent_yield < 0.5:
+            state.schedule.hurry()
+        searching = now_s >= state.schedule.due_s or (flush and not state.locked)
+        searching &= now_s - state.settled_s >= _FEWEST_S - BLOCK_S * flush
+        if searching or not all(frame.usable[channel] for channel in state.channels.tolist()):
             self._choose_channels(frame)
-        if not len(state.channels):
-            return []
-        if state.sources and not state.locked and not due:
-            self._resume(state.sources)
-        if due:
+        if searching and len(state.channels):
             self._search()
+        elif state.sources and not state.locked:
+            self._resume(state.sources)
         return self._report(state.sources, flush) if state.sources and state.locked else []
 
+    def _lock(self) -> None:
+        self.state.locked, self.state.support, self.state.recent_yield = True, _SUPPORT[1], _GOOD_YIELD
+
+    def _unlock(self) -> None:
+        self.state.locked, self.state.schedule = False, Schedule()
+
     def _choose_channels(self, frame: Frame) -> None:
+        """The best usable ones. Those in use stay while they work, and the models move over with the same beats."""
         state = self.state
         held = state.channels.tolist()
         ranked = sorted((c for c in frame.rank if frame.usable[c]), key=lambda c: state.locked and c not in held)
@@ -94,75 +116,102 @@ class TrackerEstimator(Estimator[TrackerState]):
         state.channels = channels
 
     def _resume(self, sources: Sources) -> None:
-        """Go on with the heart as it was known, if the signal since still bears it out."""
+        """Go on with the heart as it was known, if the newest signal bears it out."""
         state = self.state
-        now_s = state.history.end_s
-        excerpt = sources.cleaned(state.history.since(max(state.settled_s, now_s - 9), state.channels))
-        if excerpt.clear_s >= 5 and tested(sources.heart, excerpt).passed(breathing=False):
-            if sources.paced or not life.keeps_time(sources.heart.follow(excerpt)):
-                state.locked, state.support, sources.heart.fits = True, 6.0, 1
+        excerpt = state.history.since(max(state.settled_s, state.history.end_s - _RESUME_S[1]), state.channels)
+        if excerpt.clear_s >= _RESUME_S[0]:
+            excerpt = sources.cleaned(excerpt)
+            if Trial.of(sources.heart, excerpt).convincing and _is_no_machine(sources, excerpt):
+                sources.heart.fits = 1  # the posture may differ a little
+                self._lock()
 
     def _search(self) -> None:
         state = self.state
         now_s = state.history.end_s
         excerpt = state.history.since(state.settled_s, state.channels)
-        if excerpt.clear_s < 10:
+        if excerpt.clear_s < _FEWEST_CLEAR_S:
             return
         band = state.history.breathing(excerpt.start_s)[state.channels]
+        to_beat = 0.0
+        if held := state.sources:
+            cleaned = held.cleaned(excerpt)
+            trial = Trial.of(held.heart, cleaned.split()[1])
+            if state.locked and trial.share > ALONE and state.recent_yield > _GOOD_YIELD:
+                state.schedule.confirmed(now_s)
+                return
+            if not state.locked and passes(trial, held.heart, excerpt, band) and _is_no_machine(held, cleaned):
+                self._lock()
+            to_beat = _BETTER * trial.power * state.locked
         found = search(excerpt, band)
-        held = state.sources
-        if held:
-            newest = held.cleaned(excerpt).split(test_s(excerpt))[1]
-            test = tested(held.heart, newest)
-            if not state.locked and test.passed(life.breathes(band, excerpt, held.heart.habit.usual)):
-                state.locked = held.paced or not life.keeps_time(held.heart.follow(held.cleaned(excerpt)))
-        if found and not (held and state.locked and found.power < K["better"] * test.power):
-            state.sources, state.locked, state.fitted_s, state.patience_s = found.sources, True, now_s, 0
+        if found and found.sources is None:
+            state.sources, state.locked, state.final_s = None, False, max(state.final_s, now_s - LOOK_AHEAD_S)
+        elif found and found.power > to_beat:
+            state.sources, state.fitted_s, state.schedule = found.sources, now_s, Schedule()
+            self._lock()
         if state.locked:
-            state.support = max(state.support, 6.0)
-            state.patience_s = min(max(3 * state.patience_s, 21), 180)
+            state.schedule.confirmed(now_s)
         else:
-            state.patience_s = min(state.patience_s + 3, 21)
-        state.search_s = now_s + state.patience_s
+            state.schedule.failed(now_s, life.breathes(band, excerpt, WORKING_RATE_HZ))
 
     def _report(self, sources: Sources, flush: bool) -> list[Interval]:
-        state = self.state
+        state, heart = self.state, sources.heart
         now_s = state.history.end_s
-        refit = now_s - state.fitted_s >= REFIT_S and now_s - state.settled_s >= REFIT_S
-        start_s = min(int(state.final_s) - CONTEXT_S, now_s - (REFIT_S + 2) * refit)
+        refit_s = _REFIT_S[heart.fits > 3 and state.recent_yield > _GOOD_YIELD]
+        refit = now_s - max(state.fitted_s, state.settled_s) >= refit_s
+        # The last beat that was reported starts the next interval, and the one before it sets the rhythm.
+        start_s = int(max(min(state.last_beat_s, state.final_s) - 1, state.final_s - MAX_IBI_S - 1))
+        if refit:
+            start_s = min(start_s, now_s - refit_s - 1)
         raw = state.history.since(max(start_s, state.settled_s - 1), state.channels)
-        excerpt, heart = sources.cleaned(raw), sources.heart
+        excerpt = sources.cleaned(raw)
         track = heart.follow(excerpt)
-        if excerpt.clear_s > 5 and track.evidence < K["poor"] * excerpt.clear_s:
-            if now_s - state.final_s > 10:
-                state.locked, state.patience_s, state.search_s = False, 0, now_s
+        if excerpt.clear_s > _RESUME_S[0] and track.evidence < _POOR_EVIDENCE * excerpt.clear_s:
+            if now_s - state.final_s > _LOST_S:
+                self._unlock()
             return []
         if refit:
-            state.support = 0.5 * state.support + heart.evidence(excerpt)
-            if state.support < K["sup"] or (not sources.paced and life.is_exact(track)):
-                state.locked, state.patience_s, state.search_s = False, 0, now_s
+            ample = track.evidence > _AMPLE_EVIDENCE * excerpt.clear_s and heart.habit.noise > 0.7
+            state.support = state.support / 2 + (track.evidence if ample else heart.evidence(track))
+            if state.support < _SUPPORT[0] or (not sources.paced and life.is_exact(track)):
+                self._unlock()
                 return []
-            state.fitted_s = now_s
-            sources.heart = heart.refitted(excerpt, track)
+            state.fitted_s, sources.heart = now_s, heart.refitted(excerpt, track)
             if sources.machine:
                 sources.machine = sources.machine.refitted(raw, sources.machine.follow(raw))
-        if not state.pace[0]:
-            lengths = np.sort((track.table[0] - track.table[0][track.previous])[track.chance > 0.7])
-            state.pace[:] = lengths[len(lengths) // 5] if len(lengths) else heart.habit.usual, 0.2, 0.15, 0, 0
+        return self._intervals(heart, excerpt, track, now_s - LOOK_AHEAD_S * (not flush))
+
+    def _intervals(self, heart: Model, excerpt: Excerpt, track: Track, until_s: float) -> list[Interval]:
+        state, habit = self.state, heart.habit
+        if until_s <= state.final_s:
+            return []
+        if state.pace is None:
+            state.pace = quality.new_pace(track.table, habit.usual)
         origin_s = excerpt.start_s + heart.lead / WORKING_RATE_HZ
-        until_s = now_s if flush else now_s - LOOK_AHEAD_S
-        starts, ends, clues = quality.clues(
-            excerpt.signal, heart.lead, state.pace, track.beat, track.table, track.previous, track.chance,
-            (state.final_s - 0.1 - origin_s) * WORKING_RATE_HZ, (until_s - origin_s) * WORKING_RATE_HZ,
-            heart.habit.match, heart.habit.usual, heart.habit.erratic, heart.sharpness,
+        rows = quality.judge(
+            excerpt.signal,
+            track.table,
+            (max(state.final_s - _SAME_BEAT_S, state.last_beat_s + _SAME_BEAT_S) - origin_s) * WORKING_RATE_HZ,
+            (until_s - origin_s) * WORKING_RATE_HZ,
+            heart.lead,
+            heart.sharpness,
+            habit.match,
+            habit.usual,
+            habit.erratic,
+            state.pace,
+            quality.WEIGHTS,
         )
-        chances = 1 / (1 + np.exp(-(clues * quality.WEIGHTS).sum(1)))
-        intervals = []
-        for start, end, chance, clue in zip(starts.tolist(), ends.tolist(), chances.tolist(), clues):
+        intervals, good_s = [], 0.0
+        for start, end, chance in rows[:, : quality.FIRST_CLUE].tolist():
             start_s, end_s = origin_s + start / WORKING_RATE_HZ, origin_s + end / WORKING_RATE_HZ
-            if start_s > state.last_beat_s - 0.15:
+            if start_s > state.last_beat_s - 1.5 * _SAME_BEAT_S:
                 intervals.append(Interval(max(end_s, state.final_s + 1e-6), (end_s - start_s) * 1000, chance))
-                CLUES.append(clue)
                 state.last_beat_s = end_s
-        state.final_s = max(state.final_s, until_s)
+                good_s += (end_s - start_s) * (chance > 0.5)
+        state.recent_yield += 0.2 * (good_s / max(until_s - state.final_s, BLOCK_S) - state.recent_yield)
+        state.final_s = until_s
         return intervals
+
+
+def _is_no_machine(sources: Sources, excerpt: Excerpt) -> bool:
+    """A pump can fit the template of a patient who has left. A paced heart has to be searched for anew."""
+    return not life.keeps_time(sources.heart.follow(excerpt))

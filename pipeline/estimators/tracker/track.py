@@ -1,90 +1,72 @@
-"""Following one template through an excerpt."""
+"""Following one template through an excerpt, and what its beats say of the heart's habit."""
 
 from typing import NamedTuple
 
-import msgspec
 import numpy as np
 
-from pipeline.estimators.tracker.matching import AT, MATCH, SINCE, SIZE, STRETCH, UNTIL, candidates
-from pipeline.estimators.tracker.sequence import posterior
+from pipeline.estimators.tracker.matching import AT, BEAT, CHANCE, MATCH, PREVIOUS, candidates
+from pipeline.estimators.tracker.sequence import decode
 from pipeline.jit import kernel
 
-K = dict(null=1.05, rest=0.5, lam=0.6, local=0.7, gain=0.9, floor=0.05, seedfloor=0.03, lead=0.33, frac=0.9, maxlen=72, ev=7, wmin=0.15, better=1.15, hw=0.3, poor=0.3, sup=2.5, taper=1.0, maxlead=16, minstep=0.03, minerr=0.03,scat=0.14,seeds=8,seedlen=48)
+_MAD = 1.4  # standard deviations in a median deviation
+_JUMP = 0.17  # a step between intervals that counts as erratic
 
 
-class Habit(msgspec.Struct, frozen=True):
-    """How the beats have lately matched and followed each other."""
+class Habit(NamedTuple):
+    """How the beats have lately matched and followed each other. The defaults assume little."""
 
-    match: float
-    scatter: float  # of the match
+    match: float = 3.0  # of a typical beat
+    scatter: float = 0.7  # of the beats' match
+    noise: float = 1.0  # the scale of the peaks that are not beats; 1 in a signal with no beats at all
     usual: float = 80.0  # interval, in samples
-    spread: float = 0.5  # of intervals around the usual one, as a share
+    spread: float = 0.5  # of the intervals around the usual one, as a share
     step: float = 0.05  # from one interval to the next, as a share
     erratic: float = 0.15  # the share of intervals that are near neither
-    noise: float = 1.0  # the scale of the peaks that are not beats; 1 where there are no beats at all
 
 
 class Track(NamedTuple):
     """The candidates of an excerpt, and what is believed of each."""
 
     table: np.ndarray
-    beat: np.ndarray  # the chance that it is one
-    previous: np.ndarray  # the likeliest beat before it
-    chance: np.ndarray  # that it ends an interval from there
+    peaks_a_sample: float
     evidence: float  # the log odds of a rhythm against none
 
     def sure(self) -> np.ndarray:
         """The columns of the candidates that are likelier beats than not."""
-        return self.table[:, self.beat > 0.5]
+        return self.table[:, self.table[BEAT] > 0.5]
 
-    def habit(self, before: Habit, weight: float = 1.0) -> Habit:
-        """The habit that these beats show, with `weight` against the one that found them."""
-        count, match, scatter, usual, spread, step, erratic, noise = _describe(self.table, self.beat, self.previous, self.chance)
+    def habit(self, before: Habit, weight: float) -> Habit:
+        """The habit that these beats show, with `weight` against the one before."""
+        count, match, scatter, noise, usual, spread, step, erratic = _describe(self.table)
         if count < 4:
             return before
         keep = 1 - weight
         return Habit(
             keep * before.match + weight * match,
-            keep * before.scatter + weight * max(scatter, K["scat"] * match),
+            keep * before.scatter + weight * max(scatter, 0.14 * match),
+            keep * before.noise + weight * min(max(noise, 0.6), 1.2),
             usual,
             keep * before.spread + weight * max(spread, 0.06),
-            keep * before.step + weight * max(step, K["minstep"]),
-            keep * before.erratic + weight * min(max(erratic, K["minerr"]), 0.9),
-            keep * before.noise + weight * min(max(K["null"] * noise, 0.6), 1.2),
+            keep * before.step + weight * min(max(step, 0.03), 0.1),
+            keep * before.erratic + weight * min(max(erratic, 0.03), 0.9),
         )
 
 
-def follow(white: np.ndarray, clear: np.ndarray, template: np.ndarray, habit: Habit | None) -> Track:
+def follow(
+    white: np.ndarray, clear: np.ndarray, template: np.ndarray, overlap: np.ndarray, habit: Habit | None
+) -> Track:
     """With no habit, the highest peaks say how well a beat matches."""
-    table, density = candidates(white, clear, template, K["local"])
+    table, peaks_a_sample = candidates(white, clear, template)
     if habit is None:
-        ranked = np.sort(table[MATCH])
-        match = float(ranked[-1 - min(np.count_nonzero(clear) // 220, len(ranked) - 1)]) if len(ranked) else 1.0
+        ranked = sorted(table[MATCH].tolist(), reverse=True) or [1.0]
+        match = max(ranked[min(len(clear) // 220, len(ranked) - 1)], 1.0)
         habit = Habit(match, 0.25 * match)
-    odds = _odds(table, habit.match, habit.scatter, K["gain"], habit.noise) * min(1.0, 0.05 / (K["lam"] * density))
-    return Track(
-        table,
-        *posterior(
-            table[AT], odds, table[STRETCH], table[SINCE], table[UNTIL], habit.usual, habit.spread, habit.step, habit.erratic
-        ),
-    )
-
-
-@kernel
-def _odds(table: np.ndarray, match: float, scatter: float, gain: float, null: float) -> np.ndarray:
-    """A beat's match follows Student's density, and a peak of noise Rayleigh's."""
-    odds = np.empty(table.shape[1])
-    for i in range(len(odds)):
-        height = max(table[MATCH, i] / null, 1.0)
-        short = max(match - table[MATCH, i], 0.0) / scatter
-        beat = 0.39 / scatter / (1 + short * short / 7) ** 4
-        log_odds = gain * (np.log(beat * null / height) + height * height / 2)
-        odds[i] = np.exp(min(max(log_odds, -6.0), 4.5)) * min(table[SIZE, i] / 0.3, 1.0) ** 4
-    return odds
+    return Track(table, peaks_a_sample, decode(table, peaks_a_sample, overlap, *habit))
 
 
 @kernel
 def _median(values: np.ndarray, count: int) -> float:
+    """Of the first `count` values, which it sorts."""
     for i in range(1, count):
         value = values[i]
         while i and values[i - 1] > value:
@@ -95,27 +77,27 @@ def _median(values: np.ndarray, count: int) -> float:
 
 
 @kernel
-def _describe(
-    table: np.ndarray, beat: np.ndarray, previous: np.ndarray, chance: np.ndarray
-) -> tuple[int, float, float, float, float, float, float, float]:
-    matches, lengths, steps = np.empty(len(chance)), np.empty(len(chance)), np.empty(len(chance))
-    count = pairs = 0
+def _describe(table: np.ndarray) -> tuple[int, float, float, float, float, float, float, float]:
+    n = table.shape[1]
+    matches, lengths, steps = np.empty(n), np.empty(n), np.empty(n)
+    count = pairs = jumps = 0
     last = -1
     squares = others = 1e-9
-    for i in range(len(chance)):
-        squares += (1 - beat[i]) * table[MATCH, i] ** 2
-        others += 1 - beat[i]
-        if chance[i] > 0.4:
-            matches[count], lengths[count] = table[MATCH, i], table[AT, i] - table[AT, previous[i]]
-            if previous[i] == last:
+    for i in range(n):
+        squares += (1 - table[BEAT, i]) * table[MATCH, i] ** 2
+        others += 1 - table[BEAT, i]
+        if table[CHANCE, i] > 0.4:
+            previous = int(table[PREVIOUS, i])
+            matches[count], lengths[count] = table[MATCH, i], table[AT, i] - table[AT, previous]
+            if previous == last:
                 steps[pairs] = abs(np.log(lengths[count] / lengths[count - 1]))
+                jumps += steps[pairs] > _JUMP
                 pairs += 1
             count, last = count + 1, i
     match, usual, step = _median(matches, count), _median(lengths, count), _median(steps, pairs)
-    jumps = 0
-    for i in range(pairs):
-        jumps += steps[i] > 0.17
     for i in range(count):
         matches[i], lengths[i] = abs(matches[i] - match), abs(np.log(lengths[i] / usual))
-    scatter, spread = 1.4 * _median(matches, count), 1.4 * _median(lengths, count)
-    return count, match, scatter, usual, spread, min(1.4 * step, 0.1), 1.5 * jumps / (pairs + 1), np.sqrt(squares / others / 2)
+    scatter, spread = _MAD * _median(matches, count), _MAD * _median(lengths, count)
+    noise = np.sqrt(0.55 * max(squares / others, 0.0))
+    # A third of the erratic intervals fall near the last one by chance.
+    return count, match, scatter, noise, usual, spread, _MAD * step, 1.5 * jumps / (pairs + 1)

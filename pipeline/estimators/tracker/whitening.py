@@ -9,51 +9,6 @@ from pipeline.jit import kernel
 
 TAPS = 12
 _LANES = 100  # partial sums, which let the products vectorise in a fixed order; an excerpt is a multiple of it
-_BLOCK = 50
-_LOUDEST = 4.0  # times the median power
-
-
-@kernel
-def tame(signal: np.ndarray) -> np.ndarray:
-    """A copy with its loud half seconds turned down, so that a twitch does not dominate what is learnt."""
-    channels, blocks = len(signal), signal.shape[1] // _BLOCK
-    tamed = np.empty_like(signal)
-    power = np.zeros(blocks + 1)
-    for channel in range(channels):
-        for block in range(blocks):
-            part, total = signal[channel, block * _BLOCK :], 0.0
-            for t in range(0, _BLOCK, 2):
-                total += np.float64(part[t]) ** 2
-            power[block] = total
-        limit = _LOUDEST * _upper_middle(power)
-        gain = 1.0
-        for block in range(blocks):
-            loudest = max(power[block], power[block + 1])
-            target = np.sqrt(limit / loudest) if loudest > limit else 1.0
-            if block == 0:
-                gain = target
-            part, out = signal[channel, block * _BLOCK :], tamed[channel, block * _BLOCK :]
-            level, slope = np.float32(gain), np.float32((target - gain) / _BLOCK)
-            for t in range(_BLOCK):
-                out[t] = part[t] * (level + slope * np.float32(t))
-            gain = target
-    return tamed
-
-
-@kernel
-def _upper_middle(values: np.ndarray) -> float:
-    """The 70th percentile of the values above zero: a slow heart leaves half of the blocks quiet."""
-    count = 0
-    for value in values:
-        count += value > 0
-    best = 0.0
-    for value in values:
-        above = 0
-        for other in range(len(values)):
-            above += values[other] > value
-        if above >= int(0.3 * count):
-            best = max(best, value)
-    return best
 
 
 @kernel
