@@ -71,10 +71,7 @@ def evaluate(
     lines = [f"{recording.name}: {night.results.summary}", f"{reference.name}: {len(beats_s)} beats"]
     click.echo("\n".join(lines), err=True)
     ends_s, ibis_ms, _ = night.columns()
-    if offset is None:
-        alignment = align(ends_s, ibis_ms, beats_s)
-    else:
-        alignment = align_at(ends_s, ibis_ms, beats_s, offset)
+    alignment = align(ends_s, ibis_ms, beats_s) if offset is None else align_at(ends_s, ibis_ms, beats_s, offset)
     agreement = compare(night, beats_s, alignment)
     page = evaluation_page(opened.name, [*lines, f"Method: {settings.pipeline.method}"], agreement)
     if as_json:
