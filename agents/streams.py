@@ -1,5 +1,6 @@
 """Writing to and reading from the topics, for all that is not an agent."""
 
+import asyncio
 import time
 from collections import OrderedDict
 from collections.abc import AsyncIterator, Hashable, Sequence
@@ -60,6 +61,9 @@ class TopicReader:
         if time.monotonic() - self._looked_s > (1 if self.missing else _LOOK_AGAIN_S):
             with suppress(KafkaError, OSError):
                 await self.take_up_partitions()
+        if not self.consumer.assignment():  # where aiokafka would wait for ever
+            await asyncio.sleep(timeout_s)
+            return []
         batches = await self.consumer.getmany(timeout_ms=round(timeout_s * 1000))
         prefix = self._kafka.prefix
         return [(tp.topic.removeprefix(prefix), record) for tp, records in batches.items() for record in records]

@@ -56,7 +56,7 @@ class Kafka:
         self.port = port or free_ports(2 * brokers)
         self.address = ",".join(f"127.0.0.1:{self.port + number}" for number in range(brokers))
         self._properties = {"group.min.session.timeout.ms": 1000} | (properties or {})
-        self._folder = Path(tempfile.mkdtemp(prefix="kafka-"))
+        self.folder = Path(tempfile.mkdtemp(prefix="kafka-"))
         self._running = {}
 
     def __enter__(self):
@@ -73,9 +73,9 @@ class Kafka:
         """Start those brokers, or all that are down, on their old ports and data. Returns when they serve."""
         subprocess.run([SCRIPT, "fetch"], check=True, timeout=500)
         for number in set(ids or self.ids) - self._running.keys():
-            options = ["--port", self.port, "--data", self._folder, "--brokers", len(self.ids), "--only", number]
+            options = ["--port", self.port, "--data", self.folder, "--brokers", len(self.ids), "--only", number]
             options += [part for name, value in self._properties.items() for part in ("--set", f"{name}={value}")]
-            with (self._folder / "output").open("a") as output:
+            with (self.folder / "output").open("a") as output:
                 self._running[number] = subprocess.Popen([SCRIPT, *map(str, options)], stdout=output, stderr=output)
         client = {"bootstrap.servers": self.address, "log_level": 0, "reconnect.backoff.max.ms": 200}
         producer = confluent_kafka.Producer(client)
@@ -96,10 +96,10 @@ class Kafka:
 
     def close(self):
         self.kill()
-        shutil.rmtree(self._folder, ignore_errors=True)
+        shutil.rmtree(self.folder, ignore_errors=True)
 
     def log(self):
-        return (self._folder / "output").read_text(errors="replace")[-5000:]
+        return (self.folder / "output").read_text(errors="replace")[-5000:]
 
     def _all_serve(self, producer):
         assert all(process.poll() is None for process in self._running.values()), self.log()

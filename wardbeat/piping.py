@@ -2,9 +2,9 @@
 
 import os
 import select
-import time
 from collections.abc import Sequence
 from contextlib import suppress
+from time import monotonic
 
 import numpy as np
 from numpy.typing import NDArray
@@ -39,13 +39,13 @@ def pipe_into(stream: Stream, descriptor: int, lines: SampleLines, stop: Sequenc
         data = _read(descriptor)
         samples = lines.take(data)
         if samples.size:
-            if heard_s is not None and time.monotonic() - heard_s - samples.shape[1] / stream.rate_hz > LOST_AFTER_S:
+            if heard_s is not None and monotonic() - heard_s - samples.shape[1] / stream.rate_hz > LOST_AFTER_S:
                 held.clear()  # less than a second, which could now only be stamped wrongly
                 stream.restart()
             held.append(samples)
             if sum(part.shape[1] for part in held) >= stream.rate_hz:
                 send_held()
-            heard_s = time.monotonic()
+            heard_s = monotonic()
         if not data:
             break
     send_held()

@@ -23,7 +23,7 @@ def _fields(line: str) -> list[str]:
 
 def split_line(line: str) -> list[float] | None:
     """None unless every field is a number or marks a lost sample. Between semicolons or tabs, a comma is decimal."""
-    line = line.strip(" \0\ufeff").removesuffix(";")
+    line = line.strip(" \0\ufeff")
     try:
         fields = [field.strip() for field in _fields(line)]
         return [math.nan if field.lower() in _LOST else float(field.replace(",", ".")) for field in fields]
@@ -86,6 +86,8 @@ class SampleLines:
             return []
         self._width = Counter(map(len, good)).most_common(1)[0][0]
         table = np.array([row for row in good if len(row) == self._width][:200])
+        while not self._asked and table.shape[1] > 1 and np.isnan(table[:, -1]).all():
+            table = table[:, :-1]  # each line ends with a separator
         self._kept = self._choose(table)
         rows, self._first = self._first, []
         start = next(number for number, row in enumerate(rows) if row and len(row) == self._width)
@@ -97,9 +99,9 @@ class SampleLines:
         kept = [n - 1 for n in self._asked] if self._asked else [n for n, c in enumerate(table.T) if not _is_clock(c)]
         if not 0 < len(kept) <= MAX_CHANNELS:
             raise WardbeatError(f"{len(kept)} columns look like sensors; name 1 to {MAX_CHANNELS} with --channels")
-        left_out = [str(n + 1) for n in range(self._width) if n not in kept]
+        left_out = [str(n + 1) for n in range(table.shape[1]) if n not in kept]
         self._note(
-            f"Sending {len(kept)} of {self._width} columns"
+            f"Sending {len(kept)} of {table.shape[1]} columns"
             + (f"; column {', '.join(left_out)} counts time." if left_out and not self._asked else ".")
         )
         return kept

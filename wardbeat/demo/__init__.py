@@ -28,7 +28,7 @@ if TYPE_CHECKING:
 
 # The beds begin this far in the past, so that there is a heart rate at once. A large ward gets less, for the sake of
 # the embedded broker's memory.
-HEAD_START_S = 30
+HEAD_START_S = 40
 _HEAD_START_BED_SECONDS = 3000
 _PRINT_EVERY_S = 10  # where the output is no terminal
 _KINDS: dict[str, type[Vitals] | type[Alert]] = {kind.TOPIC: kind for kind in (Vitals, Alert)}

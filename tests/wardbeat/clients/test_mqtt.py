@@ -1,0 +1,125 @@
+"""The bridge as a process, between real Mosquitto and real Kafka."""
+
+import getpass
+import json
+import os
+import shutil
+import signal
+import subprocess
+from contextlib import ExitStack
+
+import pytest
+from paho.mqtt import publish
+
+from schemas import topics
+from schemas.dead_letter import DeadLetter
+from schemas.message import decode
+from tests.brokers import Kafka, free_ports, fresh_topics, read_topic
+from tests.certificates import Authority
+from tests.commands import WARDBEAT, Running, environment
+from tests.wardbeat.clients.messages import chunks_on, interval, json_chunk
+from tests.wardbeat.clients.messages import publish as publish_results
+from wardbeat import Feeder, Ibi, Subscriber
+
+pytestmark = pytest.mark.system
+
+
+class Mosquitto(ExitStack):
+    def __init__(self, folder, more="allow_anonymous true"):
+        super().__init__()
+        path = os.environ["PATH"] + os.pathsep + "/usr/sbin"
+        self._program = shutil.which("mosquitto", path=path) or pytest.skip("Mosquitto is not installed")
+        self.port, self._file = free_ports(), folder / "mosquitto.conf"
+        self._file.write_text(
+            f"user {getpass.getuser()}\nlistener {self.port} 127.0.0.1\nlog_type all\n"
+            f"persistence true\npersistence_location {folder}/\n{more}\n"
+        )
+        self.start()
+
+    def start(self):
+        self.process = self.enter_context(Running(self._program, "-c", self._file))
+        self.process.wait_for("running")
+
+    def start_bridge(self, kafka, **variables):
+        return self.enter_context(Running(*WARDBEAT, "mqtt", "--port", self.port, env=environment(kafka, **variables)))
+
+    def publish(self, *payloads, retain=False):
+        messages = [("wardbeat/raw/a", payload, 1, retain) for payload in payloads]
+        publish.multiple(messages, hostname="127.0.0.1", port=self.port)
+
+
+def wait_for_indices(kafka, count):
+    def indices(records):
+        return list(dict.fromkeys(json.loads(record.value)["index"] for record in records))
+
+    assert indices(read_topic(kafka, topics.RAW, lambda records: len(indices(records)) >= count)) == list(range(count))
+
+
+def test_chunks_go_under_their_bed_and_unreadable_payloads_to_dead_letter(kafka, tmp_path):
+    with Mosquitto(tmp_path) as mosquitto:
+        mosquitto.publish(json_chunk(bed="stale"), retain=True)
+        bridge = mosquitto.start_bridge(kafka)
+        bridge.wait_for("bridging")
+        mosquitto.publish(b"\xff junk", b"x" * 1_000_000, json_chunk())
+        assert [chunk.bed for chunk in chunks_on(kafka, 1)] == ["a"]
+        records = read_topic(kafka, topics.DEAD_LETTER, lambda records: len(records) == 2)
+        assert bridge.finish(signal.SIGTERM) == 0
+    letters = {letter.reason: letter for letter in (decode(DeadLetter, record.value) for record in records)}
+    assert (letters["unreadable"].value, letters["unreadable"].topic) == (b"\xff junk", "wardbeat/raw/a")
+    assert letters["too_large"].truncated
+
+
+def test_nothing_is_lost_when_mosquitto_kafka_or_the_bridge_restarts(tmp_path):
+    """A feeder and a subscriber sit out the same restart of Kafka."""
+    with Kafka() as cluster, Mosquitto(tmp_path) as mosquitto:
+        kafka, other = fresh_topics(cluster.address), fresh_topics(cluster.address)
+        where = {"broker": other.broker, "prefix": other.prefix}
+        feeder = mosquitto.enter_context(Feeder("fed", 100, **where))
+        subscriber = mosquitto.enter_context(Subscriber(Ibi, name="n", **where))
+        bridge = mosquitto.start_bridge(kafka)
+        bridge.wait_for("bridging")
+        mosquitto.publish(*map(json_chunk, range(50)))
+        wait_for_indices(kafka, 50)
+
+        mosquitto.process.finish(signal.SIGTERM)
+        bridge.wait_for("waiting for the MQTT broker")
+        mosquitto.start()
+        mosquitto.publish(*map(json_chunk, range(50, 100)))
+        mosquitto.process.wait_for("Received PUBACK from wardbeat-bridge", 50)
+        wait_for_indices(kafka, 100)
+
+        cluster.kill(how=signal.SIGTERM)
+        mosquitto.publish(*map(json_chunk, range(100, 150)))
+        for number in range(50):
+            feeder.send([number])
+        bridge.wait_for("waiting for the broker")
+        assert subscriber.get(0.1) is None
+        bridge.finish(signal.SIGKILL)  # with chunks in its memory that Kafka never had
+        bridge = mosquitto.start_bridge(kafka)
+        bridge.wait_for("waiting for the broker")
+        cluster.start()
+        wait_for_indices(kafka, 150)
+
+        feeder.flush()
+        assert list(dict.fromkeys(chunk.index for chunk in chunks_on(other))) == list(range(50))
+        publish_results(other, interval(1))
+        assert subscriber.get(150) == interval(1)
+
+
+def test_it_signs_in_over_tls_and_a_refusal_names_its_cure_but_no_password(kafka, tmp_path):
+    authority, passwords = Authority(tmp_path), tmp_path / "passwords"
+    certificate, key = authority.issue("mosquitto")
+    subprocess.run(["mosquitto_passwd", "-c", "-b", passwords, "bridge", "right-one"], check=True)
+    with Mosquitto(tmp_path, f"certfile {certificate}\nkeyfile {key}\npassword_file {passwords}") as mosquitto:
+        good = {"CA_FILE": authority.file, "USERNAME": "bridge", "PASSWORD": "right-one"}
+
+        def start(**changes):
+            return mosquitto.start_bridge(kafka, **{f"WARDBEAT_MQTT_{k}": v for k, v in (good | changes).items()})
+
+        start().wait_for("bridging")
+        for changes, cure in (
+            ({"PASSWORD": "wrong-one"}, "mqtt.username"),
+            ({"CA_FILE": Authority(tmp_path, "other").file}, "mqtt.ca_file"),
+        ):
+            bridge = start(**changes)
+            assert bridge.finish() == 1 and cure in bridge.output and "-one" not in bridge.output
