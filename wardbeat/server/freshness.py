@@ -4,6 +4,7 @@ No two machines' clocks need agree for this. Times called `now_s` are on this se
 """
 
 import math
+from itertools import product
 
 from agents.settings import AGENT_NAMES
 from schemas.heartbeat import SILENT_AFTER_S, Heartbeat
@@ -25,7 +26,8 @@ class Supply:
         self._started_s = self._following_since_s = now_s
         self._answered_s = -math.inf
         self._read_up_to_s = -math.inf
-        self._reports: dict[tuple[str, int], tuple[float, bool]] = {}  # when last listed, and whether as behind
+        self._listed_s: dict[tuple[str, int], float] = {}  # when each agent last reported each partition
+        self._current_s: dict[tuple[str, int], float] = {}  # and when it last had worked off all its input there
         self._sound_since_s: dict[int, float] = {}
         self.partitions: list[int] = []
 
@@ -52,9 +54,10 @@ class Supply:
 
     def hear(self, heartbeat: Heartbeat, now_s: float) -> None:
         if self.is_following(now_s):
-            for listed, behind in (heartbeat.current, False), (heartbeat.behind, True):
-                for agent in AGENT_NAMES:
-                    self._reports.update({(agent, partition): (now_s, behind) for partition in listed.get(agent, ())})
+            for agent in AGENT_NAMES:
+                current = {(agent, partition): now_s for partition in heartbeat.current.get(agent, ())}
+                self._current_s |= current
+                self._listed_s |= current | {(agent, each): now_s for each in heartbeat.behind.get(agent, ())}
 
     def fault(self, partition: int | None, now_s: float) -> Stale | None:
         """What keeps current values from a partition's beds; with None, from any bed."""
@@ -62,15 +65,13 @@ class Supply:
             return "broker" if now_s - self._started_s > BROKER_SILENT_S else "waiting"
         if not self.is_following(now_s):
             return "waiting"
-        reports = [
-            self._reports.get((agent, each), (-math.inf, False))
-            for each in (self.partitions if partition is None else [partition])
-            for agent in AGENT_NAMES
-        ]
+        shares = list(product(AGENT_NAMES, self.partitions if partition is None else [partition]))
         # Silence counts only as far as the topic has been read, or a stopped broker would pass for stopped workers.
-        if any(self._read_up_to_s - heard_s > SILENT_AFTER_S for heard_s, _ in reports):
-            return "workers" if self._read_up_to_s - self._following_since_s > SILENT_AFTER_S else "waiting"
-        return "backlog" if any(behind for _, behind in reports) else None
+        since_s = self._read_up_to_s - SILENT_AFTER_S
+        if any(self._listed_s.get(share, -math.inf) < since_s for share in shares):
+            return "workers" if self._following_since_s < since_s else "waiting"
+        # A worker that is behind for a moment delays a value by less than its lifetime, and needs no alarm.
+        return "backlog" if any(self._current_s.get(share, -math.inf) < since_s for share in shares) else None
 
     def sound_for_s(self, partition: int, now_s: float) -> float:
         """How long the partition has had no fault; negative while it has one."""

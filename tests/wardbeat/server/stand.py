@@ -1,9 +1,11 @@
 """A real server on a real broker, with a script in the place of the workers."""
 
+import subprocess
+import sys
 import threading
 import time
 import zlib
-from contextlib import ExitStack
+from contextlib import ExitStack, contextmanager
 from itertools import count
 
 import confluent_kafka
@@ -30,6 +32,16 @@ TOKENS = {
 }
 WALL, DESK, FEED = (token.secret for token in TOKENS.values())
 _ids = count()
+
+
+@contextmanager
+def child(*arguments):
+    """The process, and the last word of its first line."""
+    with subprocess.Popen([sys.executable, *arguments], stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True) as it:
+        try:
+            yield it, it.stdout.readline().split()[-1]
+        finally:
+            it.kill()
 
 
 def bearer(secret):

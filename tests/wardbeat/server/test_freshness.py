@@ -29,7 +29,7 @@ class World:
             self.now_s += 0.5
             if broker:
                 self.supply.broker_answered(self.now_s)
-                current = {agent: [0, 1] for agent in agents if agent not in behind}
+                current = {agent: [1] if agent in behind else [0, 1] for agent in agents}
                 late = {agent: [0] for agent in behind}
                 self.supply.hear(Heartbeat(worker="w", current=current, behind=late), self.now_s)
                 before_s, self.signal_s = self.signal_s, self.signal_s + pace / 2
@@ -117,6 +117,11 @@ def test_a_repeated_message_does_not_renew_a_value(world):
 def test_a_backlog_on_another_partition_leaves_a_bed_current(world):
     world.bed.partition = 1
     world.run(20)
-    world.supply.hear(Heartbeat(worker="w", current={}, behind={"score": [0]}), world.now_s)
+    assert set(world.run(10, behind=["score"])) == {None}
     assert world.supply.fault(None, world.now_s) == "backlog"
-    assert world.bed.view(world.supply, world.now_s).stale is None
+
+
+def test_a_moment_behind_is_no_fault_but_a_lasting_one_is(world):
+    world.run(20)
+    assert set(world.run(4, behind=["score"]) + world.run(10)) == {None}
+    assert world.run(6, behind=["score"])[-1] == "backlog"

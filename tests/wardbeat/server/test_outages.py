@@ -1,8 +1,6 @@
 """Each part of a real ward stops in turn, in front of Chromium: a frozen process is the outage that gives no sign."""
 
 import signal
-import subprocess
-import sys
 import threading
 import time
 from contextlib import contextmanager, suppress
@@ -14,6 +12,7 @@ import pytest
 from agents.connection import KafkaSettings
 from pipeline.settings import PipelineSettings
 from schemas.raw import encode_chunk
+from tests.wardbeat.server.stand import child
 from wardbeat.settings import Settings
 from wardbeat.simulator import Scenario, SimulatedSensor
 from wardbeat.worker_process import WorkerProcess
@@ -23,16 +22,6 @@ pytestmark = pytest.mark.system
 
 BROKER = "import sys, agents.embedded as e\nwith e.embedded_broker() as it: print(it, flush=True); sys.stdin.read()"
 HEAD_START_S = 40
-
-
-@contextmanager
-def child(*arguments):
-    """The process, and the last word of its first line."""
-    with subprocess.Popen([sys.executable, *arguments], stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True) as it:
-        try:
-            yield it, it.stdout.readline().split()[-1]
-        finally:
-            it.kill()
 
 
 @contextmanager

@@ -2,6 +2,7 @@
 
 import re
 import time
+from itertools import count
 from urllib.parse import urlencode
 
 import pytest
@@ -16,6 +17,11 @@ window.beeps = 0;
 const start = OscillatorNode.prototype.start;
 OscillatorNode.prototype.start = function (when) { window.beeps++; start.call(this, when); };
 """
+HAS_GREEN_WAVEFORM = """() => {
+  const canvas = document.getElementById("waveform");
+  const { data } = canvas.getContext("2d").getImageData(0, 0, canvas.width, canvas.height);
+  return data.filter((value, at) => at % 4 == 1 && value > data[at - 1] + 100).length > 1000;
+}"""
 
 
 @pytest.fixture(scope="module")
@@ -42,12 +48,13 @@ def tile(page, bed):
     return page.get_by_title(bed, exact=True)
 
 
-def until(page, condition):
+def until(page, condition, meanwhile=lambda: None):
     """`wait_for_function` needs eval, which the page's policy forbids."""
     deadline_s = time.monotonic() + 120
     while not (outcome := page.evaluate(condition)):
         assert time.monotonic() < deadline_s, condition
-        page.wait_for_timeout(100)
+        meanwhile()
+        page.wait_for_timeout(200)
     return outcome
 
 
@@ -104,21 +111,15 @@ def test_a_bed_is_reached_by_keyboard_and_shows_its_signal_and_history_with_gaps
     expect(page.locator("#bed-name")).to_have_text("3A-1")
     expect(page.locator("#bed-heart")).to_have_text("72")
     expect(page.locator("#sensor-list .use")).to_have_text(["✕ flat", "✓ best"])
-    expect(page.locator("#hrv-values dd").first).to_have_text("42")
     expect(page.locator("#past-alerts")).to_contain_text("No heart signal")
     expect(page.locator(".chart[data-empty]")).to_have_count(0)
     assert page.evaluate("document.getElementById('interval-chart').data.map((it) => it.x.length)") == [10, 60, 0]
     assert page.evaluate("document.getElementById('poincare-chart').data[0].x.length") == 59
     assert page.locator("#trend-chart .xy .js-line").count() >= 3
     expect(page.locator("#map-chart image")).to_have_count(1)
-    until(
-        page,
-        """() => {
-          const canvas = document.getElementById("waveform");
-          const { data } = canvas.getContext("2d").getImageData(0, 0, canvas.width, canvas.height);
-          return data.filter((value, at) => at % 4 == 1 && value > data[at - 1] + 100).length > 1000;
-        }""",
-    )
+    seconds = count(10)
+    until(page, HAS_GREEN_WAVEFORM, lambda: ward.send(second("3A-1", next(seconds), 0)[0]))
+    until(page, "document.querySelector('#hrv-values dd').textContent == '42'", lambda: ward.send(hrv("3A-1")))
     page.get_by_role("button", name="24 h").click()
     until(
         page,

@@ -4,7 +4,7 @@ import { call } from "./api.js";
 import { clearCharts, drawHrv, drawIntervals, drawMap, drawPoincare, drawTrends, loadCharts } from "./charts.js";
 import { byId, element, setAttribute, setNumber, setText } from "./dom.js";
 import { startWaveform, stopWaveform } from "./waveform.js";
-import { MARKS, STALE, STATES, alertName, clockTime, duration, rates } from "./words.js";
+import { MARKS, STALE, STATES, alertName, clockTime, duration, lastValues, rates } from "./words.js";
 
 const INTERVALS_MS = 300000;
 const HRV_CURRENT_MS = 45000; // it comes every 15 s, a little after its window has ended
@@ -62,7 +62,7 @@ export function showBed(feed) {
 function note(bed, stale, feed) {
   const notes = [];
   if (stale) notes.push(STALE[stale][1]);
-  if (stale && bed.last) notes.push(`The last values came ${duration((feed.now - Date.parse(bed.last_published)) / 1000)} ago.`);
+  if (stale && bed.last) notes.push(`${lastValues(bed, stale, feed.now)}.`);
   if (!stale && bed.clock_behind_s) {
     notes.push(`The sensor's clock is ${duration(Math.abs(bed.clock_behind_s))} ${bed.clock_behind_s > 0 ? "behind" : "ahead"}, and the times below follow it.`);
   }

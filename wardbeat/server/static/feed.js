@@ -20,6 +20,7 @@ export class Feed extends EventTarget {
 
   /** Events: `change`, `waveform`, `beats`, and `refused` when the sign-in is no longer good. */
   open(bed) {
+    if (!this.#source && !this.status) this.#current = moment(); // nothing has been heard, so nothing is old
     this.close();
     this.#bed = bed;
     const opened = (this.#opened = moment());
@@ -51,7 +52,8 @@ export class Feed extends EventTarget {
   mend() {
     if (!this.#source) return;
     const broken = this.#source.readyState === EventSource.CLOSED;
-    if (broken ? since(this.#opened) > RETRY_MS : this.lost && since(this.#opened) > SILENT_MS) this.open(this.#bed);
+    const lagging = since(this.#current) > SILENT_MS / 2; // a new stream may cure that before it shows
+    if (since(this.#opened) > (broken ? RETRY_MS : lagging ? SILENT_MS : Infinity)) this.open(this.#bed);
   }
 
   get lost() {

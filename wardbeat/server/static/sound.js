@@ -24,6 +24,8 @@ for (const name of ["pointerdown", "pointerup", "keydown"]) {
   addEventListener(name, unlock, { capture: true });
 }
 
+for (const name of ["click", "keyup"]) addEventListener(name, () => (unlocking = false));
+
 export function toggleMute(seconds) {
   if (!unlocking) mutedUntilMs = performance.now() < mutedUntilMs ? 0 : performance.now() + 1000 * seconds;
 }

@@ -1,7 +1,7 @@
 // The ward: a tile for each bed.
 
 import { byId, fromTemplate, setAttribute, setChildren, setNumber, setText } from "./dom.js";
-import { MARKS, STALE, STATES, alertName, bedLink, duration, rates } from "./words.js";
+import { MARKS, STALE, STATES, alertName, bedLink, lastValues, rates } from "./words.js";
 
 // In rem. A full tile is drawn on a grid of 13 by 9.6 of its own units, and a dense one on 7.4 by 4.5.
 const FULL = { width: 13, height: 9.6, leastUnit: 0.8, gap: 0.5 };
@@ -47,7 +47,6 @@ function fill(tile, bed, alerts, feed) {
   const shown = alerts.find((alert) => !alert.acknowledged) ?? alerts[0];
   const more = alerts.length > 1 ? ` +${alerts.length - 1}` : "";
   const state = stale ? STALE[stale][0] : STATES[bed.state];
-  const age = stale && bed.last ? duration((feed.now - Date.parse(bed.last_published)) / 1000) : "";
   const dense = "dense" in grid.dataset;
   const alarm = shown ? `${shown.acknowledged ? "✓ " : ""}${MARKS[shown.priority]} ${alertName(shown)}${more}` : "";
   setAttribute(node, "data-stale", stale);
@@ -57,7 +56,7 @@ function fill(tile, bed, alerts, feed) {
   setNumber(tile.heart, heart);
   setNumber(tile.breath, breath);
   setText(tile.alarm, alarm);
-  setText(tile.why, dense ? (stale || bed.state !== "still" ? state : "") : age && `Last values ${age} ago`);
+  setText(tile.why, dense ? (stale || bed.state !== "still" ? state : "") : lastValues(bed, stale, feed.now));
   const quality = stale ? 0 : (bed.signal_quality ?? 0);
   tile.bars.forEach((bar, place) => bar.classList.toggle("lit", place < Math.round(quality * tile.bars.length)));
   if (tile.drawn !== bed) setAttribute(tile.trend, "d", trendPath(bed.trend_bpm));

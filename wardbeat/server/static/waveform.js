@@ -4,10 +4,11 @@ import { byId, colour, fromTemplate, setText } from "./dom.js";
 
 const KEPT_S = 40;
 const BEHIND_S = 1.2; // the right edge trails the newest sample, so that a second's arrival makes no jump
-const FRAME_MS = 33;
+const FRAME_MS = 30;
 const TOP = 30; // pixels for the beats' marks
 
 const canvas = byId("waveform");
+const calm = matchMedia("(prefers-reduced-motion: reduce)");
 let run, seconds, beats, edgeS, arrivedMs, gain;
 let drawnMs = 0;
 let animation = 0;
@@ -54,13 +55,15 @@ function showSensors(sensors) {
 
 function animate(nowMs) {
   animation = requestAnimationFrame(animate);
-  if (nowMs - drawnMs < FRAME_MS) return;
+  if (nowMs - drawnMs < (calm.matches ? 1000 : FRAME_MS)) return;
   const stepS = (nowMs - drawnMs) / 1000;
   drawnMs = nowMs;
   const [width, height] = [canvas.clientWidth, canvas.clientHeight];
-  [canvas.width, canvas.height] = [width * devicePixelRatio, height * devicePixelRatio];
+  const pixels = [width, height].map((length) => Math.round(length * devicePixelRatio));
+  if (canvas.width !== pixels[0] || canvas.height !== pixels[1]) [canvas.width, canvas.height] = pixels;
   const pen = canvas.getContext("2d");
-  pen.scale(devicePixelRatio, devicePixelRatio);
+  pen.setTransform(devicePixelRatio, 0, 0, devicePixelRatio, 0, 0);
+  pen.clearRect(0, 0, width, height);
   pen.font = `11px ${getComputedStyle(canvas).fontFamily}`;
   pen.textAlign = "center";
   pen.fillStyle = colour("soft");
@@ -77,15 +80,16 @@ function animate(nowMs) {
 }
 
 function drawPaper(pen, visible, x, spanS, height) {
-  pen.fillStyle = colour("raised");
+  const [raised, soft] = [colour("raised"), colour("soft")];
+  pen.fillStyle = raised;
   for (let timeS = Math.ceil(edgeS - spanS); timeS < edgeS; timeS++) pen.fillRect(x(timeS), TOP, 1, height);
   let labelledS = -Infinity;
   for (const { start_s: startS, moving } of visible) {
     for (let tenth = 0; tenth < 10; tenth++) {
       if (!((moving >> tenth) & 1)) continue;
-      pen.fillStyle = colour("raised");
+      pen.fillStyle = raised;
       pen.fillRect(x(startS + tenth / 10), TOP, x(0.1) - x(0) + 1, height);
-      pen.fillStyle = colour("soft");
+      pen.fillStyle = soft;
       if (startS - labelledS > 2) pen.fillText("movement", x(startS + tenth / 10) + 28, TOP - 4);
       labelledS = startS;
     }

@@ -51,6 +51,13 @@ export function clockTime(time) {
   return `${today ? "" : `${dayFormat.format(date)} `}${timeFormat.format(date)}`;
 }
 
+/** The age of a bed's last values. Those from a backlog were measured long before they came, and nobody knows when. */
+export function lastValues(bed, stale, nowMs) {
+  if (!stale || !bed.last) return "";
+  const known = !["backlog", "late", "waiting"].includes(stale);
+  return known ? `Last values ${duration((nowMs - Date.parse(bed.last_published)) / 1000)} ago` : "Old values";
+}
+
 export function duration(seconds) {
   if (seconds < 60) return `${Math.max(0, Math.floor(seconds))} s`;
   if (seconds < 7200) return `${Math.floor(seconds / 60)} min`;
