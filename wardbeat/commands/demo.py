@@ -35,7 +35,7 @@ def demo(
     In the first minutes one heart races, one fibrillates, a patient gets up and a sensor is unplugged. With FILES, each
     recording is a bed instead, and plays in a loop. Other commands can use the broker at the address that is printed.
     """
-    from wardbeat.demo import run_demo
+    from wardbeat.demo.running import run_demo
     from wardbeat.playback import open_beds
     from wardbeat.terminal import stop_signal
 

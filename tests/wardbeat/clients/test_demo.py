@@ -11,7 +11,7 @@ from rich.console import Console
 from schemas.results import Alert, Vitals, utc
 from tests.brokers import eventually
 from tests.commands import WARDBEAT, Running
-from wardbeat.demo import table
+from wardbeat.demo import precompile, table
 from wardbeat.simulator import Scenario, simulate
 
 
@@ -63,3 +63,7 @@ def test_the_table_shows_no_old_number_and_keeps_a_bed_with_an_alert_in_view(mon
     ward.add(Alert(id="3", state="cleared", **alert))
     monkeypatch.setattr(table, "STALE_S", -1)
     assert re.search(r"last +stale +- +- +- *\n", shown(ward))
+
+
+def test_the_precompiler_takes_the_estimator_as_far_as_intervals():
+    assert precompile.exercise_estimator("tracker") > 10
