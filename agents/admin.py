@@ -55,6 +55,12 @@ async def partition_counts(admin: AIOKafkaAdminClient, kafka: KafkaSettings) -> 
     return {name: count for name in topics.ALL if (count := counts.get(kafka.topic(name)))}
 
 
+async def has_controller(admin: AIOKafkaAdminClient) -> bool:
+    """Whether there is anyone to ask for a change of topics. The embedded broker has nobody."""
+    cluster = await admin.describe_cluster()
+    return any(broker["node_id"] == cluster["controller_id"] for broker in cluster["brokers"])
+
+
 async def ensure_topics(kafka: KafkaSettings) -> dict[str, int]:
     """Make the missing topics as far as the broker allows, and return the partition counts of those that are there.
 
@@ -66,7 +72,7 @@ async def ensure_topics(kafka: KafkaSettings) -> dict[str, int]:
             wanted = max([counts.get(topics.RAW, kafka.partitions), *counts.values()])
             expected = await _create(admin, kafka, [name for name in topics.ALL if name not in counts], wanted)
             for name in counts.keys() - {topics.RAW}:
-                if counts[name] < wanted:
+                if counts[name] < wanted and await has_controller(admin):
                     with suppress(errors.BrokerResponseError, errors.IncompatibleBrokerVersion):
                         await admin.create_partitions({kafka.topic(name): NewPartitions(wanted)})
                         expected[name] = wanted
@@ -79,12 +85,11 @@ async def _create(admin: AIOKafkaAdminClient, kafka: KafkaSettings, names: list[
     """Return the least partition count of each topic that is now on its way."""
     if not names:
         return {}
-    cluster = await admin.describe_cluster()
-    brokers = {broker["node_id"] for broker in cluster["brokers"]}
+    brokers = (await admin.describe_cluster())["brokers"]
     copies = kafka.replication or min(3, len(brokers))
     safe = {"min.insync.replicas": "2"} if copies >= 3 else {}
     new = [NewTopic(kafka.topic(name), count, copies, topic_configs=CONFIGS[name] | safe) for name in names]
-    if cluster["controller_id"] in brokers:
+    if await has_controller(admin):
         with suppress(errors.IncompatibleBrokerVersion):
             codes = {topic: code for topic, code, *_ in (await admin.create_topics(new)).topic_errors}
             if kafka.replication and errors.InvalidReplicationFactorError.errno in codes.values():

@@ -7,10 +7,9 @@ from itertools import chain
 
 from aiokafka import ConsumerRecord, TopicPartition
 from aiokafka.admin import AIOKafkaAdminClient
-from aiokafka.errors import KafkaError
 from msgspec.structs import replace
 
-from agents.admin import ensure_topics, open_admin, require_topics
+from agents.admin import ensure_topics, has_controller, open_admin, require_topics
 from agents.connection import KafkaSettings
 from agents.embedded import KEPT_BYTES, embedded_broker
 from agents.progress import SOURCES, committed_offsets
@@ -23,7 +22,7 @@ from schemas.inner import Timeline
 from schemas.message import Message, decode
 from schemas.raw import Chunk
 from schemas.results import Alert, Hrv, Ibi, Result, Vitals
-from wardbeat.background import Background
+from wardbeat.background import Background, run_async
 from wardbeat.courier import Courier
 from wardbeat.settings import Settings
 from wardbeat.worker_process import WorkerProcess
@@ -44,19 +43,19 @@ def through_kafka(beds: Mapping[str, Iterable[Chunk]], settings: Settings) -> It
     with ExitStack() as stack:
         if settings.kafka.broker_given:
             kafka = replace(settings.kafka, prefix=settings.kafka.topic(f"analyze-{secrets.token_hex(4)}."))
+            stack.callback(_remove_topics, kafka)  # last, because a client that still asks for one makes it anew
         else:
             kafka = KafkaSettings(broker=stack.enter_context(embedded_broker()))
         background = stack.enter_context(Background(kafka))
         admin = background.enter(open_admin(kafka))
         counts = background.run(ensure_topics(kafka))
-        if settings.kafka.broker_given:
-            stack.callback(lambda: background.run(_remove_topics(admin, kafka)))
         require_topics(kafka, counts, *topics.ALL)
         own = WorkerSettings(checkpoint_s=0.5, offline_after_s=3600, max_beds=max(1, len(beds)), session_timeout_s=30)
         worker = stack.enter_context(WorkerProcess(replace(settings, kafka=kafka, worker=own)))
         stack.callback(worker.process.kill)  # it has nobody to hand over to
         courier = stack.enter_context(Courier(kafka))
         results = _Results(kafka, background, admin, worker)
+        worker.wait_ready()
         lanes = _lanes(list(beds.values()), counts[topics.RAW])
         while sum(_send_round(lane, partition, courier) for partition, lane in enumerate(lanes)):
             courier.flush()
@@ -134,6 +133,11 @@ class _Results:
         self._next[topic, record.partition] = record.offset + 1
 
 
-async def _remove_topics(admin: AIOKafkaAdminClient, kafka: KafkaSettings) -> None:
-    with suppress(KafkaError, OSError, AttributeError):  # the last where the cluster names no controller
-        await admin.delete_topics([kafka.topic(name) for name in topics.ALL])
+def _remove_topics(kafka: KafkaSettings) -> None:
+    async def remove() -> None:
+        async with open_admin(kafka) as admin:
+            if await has_controller(admin):
+                await admin.delete_topics([kafka.topic(name) for name in topics.ALL])
+
+    with suppress(WardbeatError):  # the results are sound all the same
+        run_async(kafka, remove())
