@@ -198,7 +198,11 @@ def _piece(array: Any, length: int, rows: slice) -> Floats:
 
 def _merged(sources: list[Source]) -> Source:
     def read(signals: Sequence[Signal]) -> Iterator[Block]:
-        return sources[signals[0].track].read(signals)
+        return sources[signals[0].track[0]].read(signals)
 
-    signals = [replace(signal, track=track) for track, source in enumerate(sources) for signal in source.signals]
+    signals = [
+        replace(signal, track=(track, *signal.track))
+        for track, source in enumerate(sources)
+        for signal in source.signals
+    ]
     return replace(sources[0], signals=signals, read=read)

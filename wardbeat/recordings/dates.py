@@ -29,6 +29,7 @@ _DATE = re.compile(
     r"\d{4}([-/.])\d\d?\1\d\d?|\d\d?([-/.])\d\d?\2(?:\d{4}|\d\d)(?!\d)|(?:19|20)\d{6}(?!\d)"
     r"|\d\d?\.?[ -]?[A-Za-z]{3,9}\.?[ ,-]*\d{2,4}|[A-Za-z]{3,9}\.? +\d\d?\b"
 )
+_FOREIGN_DATE = re.compile(r"\d\d?\.? ?[^\W\d]{3,10}\.? ?\d{4}|\d{4}\D ?\d\d?\D ?\d\d?\D")  # its clock alone is read
 _HALF_DAY = re.compile(r"(?<![a-z])([ap])\.?m\b\.?", re.IGNORECASE)
 _DAYS = re.compile(r"(\d+) days?,?")
 _OFFSET = re.compile(r"\s*(?:Z|UTC|GMT|(?:UTC|GMT)?\s*([+-])(\d\d?):?(\d\d)?)(?=$|[\s(\[])")
@@ -107,7 +108,7 @@ def _context(before: str, after: str) -> tuple[str, int | None, int, bool] | Non
     if days := _DAYS.fullmatch(date):
         return "", half, int(days[1]) * DAY_S, True
     if date and not _midnights(date):
-        return None
+        return ("", half, shift_s, offset is not None) if _FOREIGN_DATE.fullmatch(date) else None
     return date, half, shift_s, offset is not None
 
 

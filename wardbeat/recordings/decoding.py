@@ -45,7 +45,9 @@ class Lines:
             decoder = decoder or codecs.getincrementaldecoder(_encoding(piece))(errors="replace")
             text = held + decoder.decode(piece)
             if first and len(_NOT_TEXT.findall(text[:4096])) > 0.02 * len(text[:4096]):
-                raise Unusable("it is not text, xlsx, EDF, BDF, WFDB, WAV, npy or mat; export it as CSV or EDF")
+                raise Unusable(
+                    "it is not text, xlsx, EDF, BDF, WFDB, WAV, npy or mat; unpack it, or export it as CSV or EDF"
+                )
             # Zeros are what a card holds after a power cut, and Ctrl-Z is how DOS ends a file.
             text = text.replace("\0", "").replace("\x1a", "").replace("\ufeff", "")
             whole = len(text.rstrip("\r")) if following else len(text)  # a line end may be split between pieces

@@ -17,7 +17,7 @@ _ONE_COLUMN = "\x1f"  # a separator that no line holds
 
 def read_delimited(path: Path) -> Table:
     lines = Lines(path)
-    batches = iter(lines)
+    batches = map(_without_arrows, lines)
     head = next(batches, [])
     if re.match(r"\s*(?:\{|\[\s*[\[{\d-].*[,\]]\s*$|<[?!a-z])", "".join(head[:2])[:200]) and not path.suffix == ".txt":
         raise Unusable("it looks like JSON, XML or HTML, not a table of samples; export it as CSV")
@@ -38,6 +38,15 @@ def read_delimited(path: Path) -> Table:
     table = build_table(rows(), separator if separator != _ONE_COLUMN else "\t")
     table.notes += notes
     return table
+
+
+def _without_arrows(lines: list[str]) -> list[str]:
+    """A serial monitor puts its time and an arrow before each line."""
+    sample = lines[len(lines) // 2]
+    if " -> " not in sample:
+        return lines
+    separator = next((mark for mark in "\t;," if mark in sample), " ")
+    return [line.replace(" -> ", separator, 1) for line in lines]
 
 
 def _split(lines: list[str], separator: str) -> list[Row]:

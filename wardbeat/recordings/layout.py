@@ -8,6 +8,7 @@ from itertools import zip_longest
 import numpy as np
 
 from wardbeat.recordings.cells import UNITS, Kind, kind_of, tidy, to_numbers
+from wardbeat.recordings.labels import stated_rates_hz
 from wardbeat.recordings.source import Unusable
 
 Row = list[str]
@@ -118,8 +119,12 @@ def _header(
     width = len(kinds)
     needed = sum(kind != "text" and any(map(str.strip, cells)) for kind, cells in zip(kinds, examples, strict=True))
     units: list[str] = []
-    for row in reversed(above):
+    for row in sorted(
+        above[::-1], key=lambda row: is_comment(row[0]) and not _LIST_OF_LABELS.fullmatch(separator.join(row))
+    ):
         line = separator.join(row)
+        if stated_rates_hz([line]) and (is_comment(line) or width == 1):
+            continue
         listed = _LIST_OF_LABELS.fullmatch(line)
         if listed:
             row = _split_labels(listed[1], separator, width)
@@ -141,7 +146,7 @@ def _header(
                 f"its header has {named} names but its rows have {needed} numbers, as with a comma for both the "
                 "separator and the decimal mark; correct the header, or save it with semicolons"
             )
-        titled = re.search(r"[:=]", cells[0]) and named == 1
+        titled = named == 1 and (re.search(r"[:=]", cells[0]) or len(cells[0].split()) > 3)
         if len(cells) >= needed and named >= max(needed - 1, min(needed, 2) - (not cells[0])) and not titled:
             return _padded(cells, width), _padded(units, width)
     return [""] * width, _padded(units, width)

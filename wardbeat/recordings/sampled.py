@@ -4,6 +4,7 @@ from collections.abc import Iterator, Sequence
 from itertools import chain
 
 import numpy as np
+from numpy.typing import NDArray
 
 from wardbeat.recordings.labels import role_of, stated_rates_hz
 from wardbeat.recordings.layout import NO_SAMPLES
@@ -19,7 +20,7 @@ _RESENT_ROWS = 1000  # time that goes back further is a new start, not a packet 
 def sampled(table: Table, given_hz: float | None) -> Source:
     """`given_hz` is the user's rate. It settles every doubt about the rate, and the stamps then only show skips."""
     head = next(table.pieces(), None)
-    if head is None or not np.isfinite(head).any():
+    if head is None or np.isfinite(head).any(axis=0).sum() < 2:
         raise Unusable(NO_SAMPLES)
     stated = stated_rates_hz(table.remarks) or _rate_column(table, head)
     time = find_time_column(table.columns, head)
@@ -41,17 +42,41 @@ def sampled(table: Table, given_hz: float | None) -> Source:
         doubt = f"it states several rates: {', '.join(f'{other_hz:g}' for other_hz in stated)} Hz"
     elif not rate_hz and stated:
         rate_hz = stated[0]
-    places = {column.number: place for place, column in enumerate(table.columns)}
-    signals = [
-        Signal(column.number, column.label, rate_hz, column.unit)
-        for column in table.columns
-        if column.kind == "number" and not (time and column is time.column and not time.counts)
-    ]
+    if rows.pace and _takes_turns(table, head, rows.pace.packet):
+        raise Unusable("its rows take turns between channels or beds; save it with a column for each channel")
+    signals, filling = [], {}
+    for place, column in enumerate(table.columns):
+        if column.kind == "number" and not (time and column is time.column and not time.counts):
+            every, phase = _filled_rows(head[place]) if rows.pace else (1, 0)
+            signals.append(
+                Signal(column.number, column.label, rate_hz and rate_hz / every, column.unit, (every, phase))
+            )
+            filling[column.number] = place, every, phase
 
     def read(chosen: Sequence[Signal]) -> Iterator[Block]:
-        return rows.blocks([places[signal.number] for signal in chosen])
+        _, every, phase = filling[chosen[0].number]
+        for first, samples in rows.blocks([filling[signal.number][0] for signal in chosen]):
+            late = (phase - first) % every
+            yield Block((first + late) // every, samples[:, late::every])
 
     return Source(signals, read, start_unix_s, [*table.notes, *rows.notes], doubt, table.texts)
+
+
+def _filled_rows(values: Floats) -> tuple[int, int]:
+    """A slower signal beside a faster one has a value in every n-th row only. Returns n, and the first such row."""
+    rows = np.flatnonzero(np.isfinite(values))
+    every = int(np.diff(rows).min()) if len(rows) > 10 else 1
+    regular = every > 1 and not np.any((rows - rows[0]) % every) and np.median(np.diff(rows)) == every
+    return (every, int(rows[0]) % every) if regular else (1, 0)
+
+
+def _takes_turns(table: Table, head: Floats, packet: int) -> bool:
+    """Rows of time, channel and value: a value is then more like the one a stamp ago than like its neighbour."""
+    if not 1 < packet < min(100, head.shape[1] / 10):
+        return False
+    near, far = (np.nansum(np.abs(head[:, lag:] - head[:, :-lag]), axis=1) for lag in (1, packet))
+    names_channels = (near > 0) & (far == 0)
+    return bool(table.texts or names_channels.any()) and bool(np.any((far > 0) & (far < 0.5 * near)))
 
 
 def _rate_column(table: Table, head: Floats) -> list[float]:
@@ -113,12 +138,10 @@ class _TimedRows:
                 if len(far := np.flatnonzero(behind > _RESENT_ROWS * self.pace.period)):
                     went = f"from {ahead[far[0]]:.15g} to {stamps[far[0]]:.15g}"
                     raise Unusable(f"the time in {self.time.column.name} goes back {went}")
-                same = np.concatenate([[False], (piece[:, 1:] == piece[:, :-1]).all(axis=0)])
-                after_late = np.concatenate([[False], behind[:-1] > 0])
-                again = (behind > 0) | ((behind == 0) & (same | after_late))
+                again = _sent_again(piece, stamps, behind >= 0)
                 piece, stamps, repeats = piece[:, ~again], stamps[~again], repeats + int(again.sum())
             yield piece, stamps
-        self.notes = [f"rows dropped as repeated or out of order: {repeats}"] if repeats else []
+        self.notes = [f"repeated rows dropped: {repeats}"] if repeats else []
         if unwrap.changed_hour:
             self.notes.append("a step of one hour was taken for daylight saving time")
 
@@ -137,6 +160,16 @@ class _TimedRows:
                 row, more = next(skips)
             yield Block(count + at + lost, samples[:, at:])
             count += samples.shape[1]
+
+
+def _sent_again(piece: Floats, stamps: Floats, late: NDArray[np.bool_]) -> NDArray[np.bool_]:
+    """Which of the late rows are copies of earlier ones."""
+    again, seen = np.zeros(len(stamps), bool), set()
+    for row in np.flatnonzero(np.isin(stamps, stamps[late])).tolist():
+        cells = piece[:, row].tobytes()
+        again[row] = cells in seen
+        seen.add(cells)
+    return again
 
 
 def _blank_glitches(stamps: Floats, step: float) -> None:

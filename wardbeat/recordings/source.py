@@ -33,7 +33,7 @@ class Signal:
     label: str  # empty where the file gives none
     rate_hz: float | None
     unit: str = ""
-    track: int = 0  # signals of one rate and track can be read side by side
+    track: tuple[int, ...] = ()  # signals of one rate and track can be read side by side
 
     @property
     def name(self) -> str:

@@ -1,6 +1,7 @@
 """A table of numbers, and how rows of cells from a text file or a workbook become one."""
 
 import os
+import re
 import tempfile
 import weakref
 from collections.abc import Callable, Iterator, Sequence
@@ -70,7 +71,11 @@ def build_table(batches: Iterator[list[Row]], separator: str) -> Table:
             column.dated, column.zoned, column.ambiguous = read.dated, read.zoned, read.ambiguous
         columns.append(column)
     texts = [layout.labels[place] or f"column {place + 1}" for place, kind in enumerate(layout.kinds) if kind == "text"]
-    return Table(columns, spool.pieces, layout.remarks, texts=texts)
+    doubtful = re.compile(r"[1-9]\d{0,2}[.,]\d{3}" if separator == ";" else r"[1-9]\d{0,2},\d{3}")
+    unproven = (cell for place, mark in marks.items() if not (mark or usual) for cell in layout.examples[place])
+    example = next(filter(doubtful.fullmatch, unproven), None)
+    notes = [f"the mark in {example} was taken as decimal"] if example else []
+    return Table(columns, spool.pieces, layout.remarks, notes, texts)
 
 
 def _transposed(rows: list[Row]) -> list[Row]:

@@ -123,7 +123,7 @@ class Unwrapper:
         values = np.concatenate([[self.previous], stamps[rows]])
         steps = np.diff(values)
         shifts = np.zeros(len(stamps))
-        for at in np.flatnonzero((steps < -3 * self.step) | (np.abs(steps - HOUR_S) < _SLACK_S)).tolist():
+        for at in np.flatnonzero((steps < -3 * self.step) | (steps > max(39, 3 * self.step))).tolist():
             shifts[rows[at]] = self._shift(values[at], values[at + 1])
         offsets = self.offset + np.cumsum(shifts)
         self.previous, self.offset = values[-1], offsets[-1] if len(offsets) else self.offset
@@ -141,5 +141,9 @@ class Unwrapper:
             return DAY_S if step < -DAY_S / 2 and (not self.time.dated or abs(step + DAY_S) < _SLACK_S) else 0
         if self.time.counts:
             return max(self.span, 2 ** np.ceil(np.log2(before + 1)) if before >= self.span else 0) if step < 0 else 0
-        wraps = [DAY_S, DAY_S * 1e3, *(2.0**bits / per for bits in (16, 24, 31, 32) for per in (1, 1e3, 1e6))]
+        if abs(before % 100 + self.step - 60) < self.step and after % 100 < self.step < 0.1 and before < 240000:
+            for carry in (40, 4040, -235960):  # 10:03:59.99 written as 100359.99
+                if 0 < step - carry <= 3 * self.step:
+                    return -carry
+        wraps = [60, DAY_S, DAY_S * 1e3, *(2.0**bits / per for bits in (16, 24, 31, 32) for per in (1, 1e3, 1e6))]
         return next((wrap for wrap in wraps if 0 < step + wrap <= 3 * self.step < wrap / 100), 0)

@@ -128,7 +128,9 @@ def _find_skips(lateness: Floats, start: int, stop: int, pace: Pace) -> Rows:
     for at in (start + np.flatnonzero(jumps[start:stop] > 0.4 * pace.period)).tolist():
         mended[upto:at] -= offset
         upto = at
-        rise = lateness[at : at + pace.window].min() - offset - mended[max(0, at - pace.window) : at].min()
+        before = mended[max(0, at - pace.window) : at]
+        floor = np.median(before) if pace.exact else before.min()  # a swapped row would lower the least
+        rise = lateness[at : at + pace.window].min() - offset - floor
         if pace.exact:  # the step itself is the better measure, as long as it lasts
             rise = jumps[at] if rise > 0.25 * jumps[at] else 0
         at_edge = not pace.exact and min(at, len(lateness) - at) < 2 * WINDOW_STAMPS  # with few stamps for a floor

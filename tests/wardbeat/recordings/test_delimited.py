@@ -83,6 +83,16 @@ LAYOUTS = {
     "stray quote": [x + (',"oops' if k == 9 else ",ok") for k, x in enumerate(lines())],
     "comments and a repeated header": [*lines()[:900], "# marker 1,2", lines()[0], "", ",,", *lines()[900:]],
     "totals": [*lines(), "Total,8000000,6800000", ",,", "End of file"],
+    "serial monitor": lines([f"12:00:{t:06.3f}" for t in TIMES_S], None, "{t} -> {l},{r}"),
+    "labels above other comments": [
+        "# columns: t, ecg, a, b",
+        "# a, b, c, d",
+        *lines(header=None, row="{t},{r},{l},{r}"),
+    ],
+    "a faster signal between the rows": [
+        "t,ecg,a,b",
+        *(f"{k / 200},{k % 37}," + ("," if k % 2 else f"{LEFT[k // 2]},{RIGHT[k // 2]}") for k in range(2 * N)),
+    ],
     "code fence": ["```csv", *lines(), "```"],
     "starts in mid-row": ["33", *lines(header=None)],
     "cut in the time": TEXT + "40.",
@@ -152,6 +162,16 @@ def test_one_column_with_decimal_commas_is_not_two(tmp_path, header):
     assert_reads(write(tmp_path, [header, *rows] if header else rows), values, within=1e-9, rate_hz=100)
 
 
+@pytest.mark.parametrize("title", ["# Sample rate 100 Hz", "Heart rate study, bed 12 (100 Hz)"])
+def test_a_title_over_one_column_is_not_its_label(tmp_path, title):
+    assert_reads(write(tmp_path, [title, *map(str, LEFT)]), SAMPLES[:1])
+
+
+def test_a_mark_that_may_group_thousands_is_pointed_out(tmp_path):
+    path = write(tmp_path, lines(header=None, row="{l:,}\t{r:,}"))
+    assert "taken as decimal" in assert_reads(path, SAMPLES / 1000, rate_hz=100).summary()
+
+
 def test_two_columns_of_whole_numbers_are_not_one(tmp_path):
     assert_reads(write(tmp_path, lines(header=None, row="{l},{r}")), rate_hz=100)
 
@@ -201,6 +221,8 @@ def test_the_size_of_the_pieces_changes_nothing(tmp_path, monkeypatch):
         ("", "no samples"),
         ("\n\n", "no samples"),
         ("time_s,left,right\n", "no samples"),
+        ("Timestamp\tCh 1\tCh 2\n", "no samples"),
+        ([f"{k / 100},{c},{v}" for k in range(N) for c, v in ((1, LEFT[k]), (2, RIGHT[k]))], "take turns"),
         ("Dear colleague,\nthe file follows.\n", "no samples"),
         (lines(row="{t},,"), "--channels"),
         (lines(header="time_s", row="{t}"), "no samples"),
@@ -208,7 +230,7 @@ def test_the_size_of_the_pieces_changes_nothing(tmp_path, monkeypatch):
         (bytes(range(256)) * 20, "not text"),
         (b"\x1f\x8b" + bytes(range(200)), "damaged"),
     ],
-    ids=range(9),
+    ids=range(11),
 )
 def test_an_unusable_file_is_refused_with_the_cause(tmp_path, content, word):
     assert_refused(write(tmp_path, content), word)

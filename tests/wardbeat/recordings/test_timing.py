@@ -65,7 +65,19 @@ def test_dates_pass_midnight_in_any_spelling(tmp_path, spelling):
     assert assert_reads(path).start_unix_s == pytest.approx(EVENING_UNIX_S, abs=1e-3)
 
 
-@pytest.mark.parametrize("spelling", ["%H:%M:%S.%f", "%I:%M:%S.%f %p", "%I:%M:%S.%f", "%M:%S.%f", "%H:%M:%S"])
+@pytest.mark.parametrize(
+    "spelling",
+    [
+        "%H:%M:%S.%f",
+        "%I:%M:%S.%f %p",
+        "%I:%M:%S.%f",
+        "%M:%S.%f",
+        "%H:%M:%S",
+        "%H%M%S.%f",
+        "%S.%f",
+        "%d. März %Y %H:%M:%S.%f",
+    ],
+)
 @pytest.mark.parametrize("hour", [23, 12])
 def test_a_clock_with_no_date_passes_midnight_and_noon(tmp_path, spelling, hour):
     times = [f"{moment:{spelling}}" for moment in moments(datetime(2026, 3, 28, hour, 59, 40))]
@@ -114,6 +126,8 @@ STAMPS = {
     "normal jitter": lambda: TIMES_S + noise().normal(0, 0.002, N),
     "jitter in whole milliseconds": lambda: TIMES_S + noise().integers(-2, 3, N) / 1000,
     "jitter beyond a period": lambda: TIMES_S + noise().uniform(0, 0.03, N),
+    "now and then a late one": lambda: TIMES_S + (noise(2).random(N) < 0.02) * noise(3).uniform(0, 0.04, N),
+    "two swapped": lambda: TIMES_S + 0.01 * (ROWS == 700) - 0.01 * (ROWS == 701),
     "packets": lambda: ROWS // 10 / 10,
     "packets of a second": lambda: ROWS // 100 * 1.0,
     "whole seconds, begun part-way": lambda: (ROWS + 63) // 100 * 1.0,
@@ -201,7 +215,7 @@ def test_seconds_and_their_fraction_may_be_two_columns(tmp_path):
 def test_rows_that_were_sent_twice_count_once(tmp_path):
     rows = lines()
     path = write(tmp_path, [*rows[:500], *rows[499:1000], *rows[980:]])
-    assert "repeated or out of order: 21" in assert_reads(path).summary()
+    assert "repeated rows dropped: 21" in assert_reads(path).summary()
 
 
 @pytest.mark.parametrize("stamp", ["0.00", "1000.00", "", "x"])
