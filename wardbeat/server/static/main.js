@@ -40,11 +40,12 @@ function render() {
 /** Returns the fault that needs someone, if there is one. */
 function showStatus(beds, found) {
   const stale = feed.lost ? "connection" : feed.status ? feed.status.stale : "waiting";
-  const fault = stale === "waiting" ? null : stale;
+  const starting = stale === "workers" && !feed.beds.size;
+  const fault = stale === "waiting" || starting ? null : stale;
   const crowded = feed.status?.too_many_beds && "There are more beds than serve.max_beds, and some are not shown.";
   const meaning = fault ? " Grey values are old, and those beds are not being watched." : "";
   setAttribute(byId("status"), "data-fault", fault || (crowded && "crowded"));
-  setText(byId("fault"), stale ? STALE[stale][1] + meaning : crowded || "● Live");
+  setText(byId("fault"), starting ? "Waiting for the workers to start." : stale ? STALE[stale][1] + meaning : crowded || "● Live");
   const number = (test) => beds.filter(test).length;
   const census = [
     found.length < beds.length ? `${found.length} of ${count(beds.length, "bed")} shown` : count(beds.length, "bed"),
