@@ -1,12 +1,12 @@
 # From the repository's root: docker build -f deploy/Dockerfile -t wardbeat:0.1.0 .
 FROM python:3.11-slim AS build
 WORKDIR /source
-COPY pyproject.toml README.md ./
+COPY pyproject.toml constraints.txt README.md LICENSE ./
 COPY schemas schemas
 COPY pipeline pipeline
 COPY agents agents
 COPY wardbeat wardbeat
-RUN python -m venv /opt/wardbeat && /opt/wardbeat/bin/pip install --no-cache-dir ".[mqtt]"
+RUN python -m venv /opt/wardbeat && /opt/wardbeat/bin/pip install --no-cache-dir --constraint constraints.txt ".[mqtt]"
 
 FROM python:3.11-slim
 COPY --from=build /opt/wardbeat /opt/wardbeat

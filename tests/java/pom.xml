@@ -42,7 +42,13 @@
     <dependency>
       <groupId>org.slf4j</groupId>
       <artifactId>slf4j-nop</artifactId>
-      <version>1.7.36</version>
+      <version>2.0.17</version>
+    </dependency>
+    <dependency>
+      <!-- Or Maven takes the Kafka client's older one, which the validator cannot use. -->
+      <groupId>org.slf4j</groupId>
+      <artifactId>slf4j-api</artifactId>
+      <version>2.0.17</version>
     </dependency>
   </dependencies>
 </project>

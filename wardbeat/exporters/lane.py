@@ -87,17 +87,17 @@ class Lane:
             await asyncio.sleep(0)  # a run of unmapped values waits for nothing, and would starve the other lanes
 
     async def _next(self) -> Parcel:
+        """The head of a line that has been due for longest, so that slow retries cannot starve the untried."""
         while True:
-            now_s = time.monotonic()
-            held: dict[Hashable, float] = {}
+            heads: dict[Hashable, Parcel] = {}
             for parcel in self.waiting:
-                if parcel.line not in held:
-                    if parcel.due_s <= now_s:
-                        return parcel
-                    held[parcel.line] = parcel.due_s
+                heads.setdefault(parcel.line, parcel)
+            first = min(heads.values(), key=lambda head: head.due_s, default=None)
+            if first and first.due_s <= time.monotonic():
+                return first
             self._arrived.clear()
             with contextlib.suppress(TimeoutError):
-                async with asyncio.timeout(min(held.values()) - now_s if held else None):
+                async with asyncio.timeout(first.due_s - time.monotonic() if first else None):
                     await self._arrived.wait()
 
     async def _try(self, parcel: Parcel) -> NotDelivered | None:
@@ -140,11 +140,13 @@ class Lane:
             self._remove(parcel)
             if behind is None:
                 del self._troubles[parcel.line]
-        elif enough and not alone and now_s - trouble.since_s >= patience_s:
-            # Where no other line has traffic, only the next of its own can tell.
-            if behind and behind.due_s <= now_s and await self._try(behind) is None:
-                trouble.alone_since_s = trouble.since_s
-                parcel.due_s = now_s
+        elif enough and not alone and now_s - trouble.since_s >= patience_s and await self._overtakes(behind):
+            trouble.alone_since_s = trouble.since_s
+            parcel.due_s = now_s
+
+    async def _overtakes(self, behind: Parcel | None) -> bool:
+        """Where no other line has traffic, only the next of its own can show that a parcel fails alone."""
+        return behind is not None and behind.due_s <= time.monotonic() and await self._try(behind) is None
 
     def _remove(self, parcel: Parcel) -> None:
         with contextlib.suppress(ValueError):  # a rebalance empties the lane

@@ -47,6 +47,16 @@ def test_a_server_error_is_given_time_and_holds_up_only_its_own_line(send):
     assert (result.kept, result.dead) == (messages[:2], [])
 
 
+def test_slow_failures_do_not_starve_another_bed(send):
+    def slowly(request):
+        time.sleep(0.02)  # longer than the pause between tries
+        return 204 if request.json["bed"] == "Z" else 500
+
+    with web_server(slowly) as server:
+        send("webhook", server, [alert(1, bed) for bed in "ABCZ"], tries=8)
+    assert accepted(server) == [("Z", 1)]
+
+
 def test_a_receiver_that_fails_every_other_time_loses_nothing(send):
     answers = itertools.cycle([500, 204, 500, 500, 204])
     with web_server(lambda request: next(answers)) as server:

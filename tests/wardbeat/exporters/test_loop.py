@@ -16,6 +16,7 @@ from agents.credentials import Secret
 from schemas import topics
 from schemas.dead_letter import DeadLetter
 from schemas.message import decode, encode
+from tests import peers
 from tests.brokers import eventually, fresh_topics, read_topic, send
 from tests.hospital import SECRET, ack, alert, as_fhir, mllp_server, outcome, vitals, web_server, write_map
 from wardbeat.exporters import loop
@@ -145,7 +146,7 @@ def test_an_outage_longer_than_the_groups_timeouts_loses_nothing(apache_kafka, t
 
 
 @pytest.mark.system
-def test_a_restart_sends_what_an_undisturbed_run_would(apache_kafka, tmp_path):
+def test_a_restart_and_the_documented_replay_send_what_an_undisturbed_run_would(apache_kafka, tmp_path):
     kafka, patients = fresh_topics(apache_kafka), write_map(tmp_path, ("A", "anna", -900))
     with mllp_server() as server:
         for count, times_s in [(2, (0, 5)), (6, (0, 10, 60, 65))]:
@@ -153,6 +154,13 @@ def test_a_restart_sends_what_an_undisturbed_run_would(apache_kafka, tmp_path):
             with exporting(kafka, Hl7Receiver, **hl7(server, patients)):
                 eventually(lambda count=count: committed(kafka, "hl7", topics.VITALS) == count)
     assert [message["OBR.8"][8:14] for message in server.seen] == ["120000", "120100"]
+
+    command = re.search(r"(?s)```sh\n(deploy/kafka.sh .*?)```", (peers.ROOT / "docs" / "exporting.md").read_text())[1]
+    command = re.sub("--(group|topic) ", rf"\g<0>{kafka.prefix}", command.replace("fhir", "hl7"))
+    peers.run("bash", "-c", command.replace("127.0.0.1:9092", apache_kafka), cwd=peers.ROOT)
+    with mllp_server() as again, exporting(kafka, Hl7Receiver, **hl7(again, patients)):
+        eventually(lambda: len(again.seen) == 2)
+    assert [message["MSH.10"] for message in again.seen] == [message["MSH.10"] for message in server.seen]
 
 
 @pytest.mark.system
