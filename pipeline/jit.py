@@ -7,6 +7,8 @@ import numba
 
 F = TypeVar("F", bound=Callable[..., Any])
 
+_OPTIONS = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}  # the last only saves compile time
+
 
 def kernel(function: F) -> F:
     """Compile with numba at the first call, and keep the machine code on disk where a folder can be written.
@@ -16,6 +18,6 @@ def kernel(function: F) -> F:
     The cache notices changes to a kernel's own file only, so a kernel calls no kernel of another file.
     """
     try:
-        return cast(F, numba.njit(cache=True, nogil=True, error_model="numpy")(function))
+        return cast(F, numba.njit(cache=True, **_OPTIONS)(function))
     except RuntimeError:  # a read-only install, and no home folder either
-        return cast(F, numba.njit(nogil=True, error_model="numpy")(function))
+        return cast(F, numba.njit(**_OPTIONS)(function))
