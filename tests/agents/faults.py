@@ -36,13 +36,13 @@ def kill(ward, chance):
     if len(ward.workers) == 1:
         ward.start_worker()
     ward.settle()
-    time.sleep(chance.uniform(0, ward.settings.worker.checkpoint_s))
+    time.sleep(chance.uniform(0, ward.settings.worker.checkpoint_s / 3))
     return outage_s(ward, lambda: ward.end_worker(chance.choice(ward.workers)))
 
 
 def kill_the_only_worker(ward, chance):
     """The time includes the whole start of a new one."""
-    time.sleep(chance.uniform(0, ward.settings.worker.checkpoint_s))
+    time.sleep(chance.uniform(0, ward.settings.worker.checkpoint_s / 3))
     return outage_s(ward, lambda: (ward.end_worker(ward.workers[0]), ward.start_worker(WorkerProcess)))
 
 
@@ -116,12 +116,12 @@ def pause(ward):
     return seconds
 
 
-def restart_broker(ward, kafka, how, down_s=0):
+def restart_broker(ward, kafka, how, meanwhile=lambda: None):
     """The time counts from when the broker serves again."""
     kafka.kill(how=how)
     ward.wait_for(lambda: not ward.workers[0].is_ready())
     assert ward.workers[0].get("/healthz")[0] == 200
-    time.sleep(down_s)
+    meanwhile()
     kafka.start()
     return outage_s(ward, lambda: None)
 

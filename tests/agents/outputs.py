@@ -2,6 +2,7 @@
 
 import json
 from collections import defaultdict
+from functools import lru_cache
 
 from pipeline.chain import Chain
 from schemas import topics
@@ -10,6 +11,7 @@ from schemas.message import encode
 from schemas.raw import check_key, decode_chunk
 
 OUTPUTS = (topics.VALIDATED, topics.VITALS, topics.HRV, topics.ALERTS)
+parse = lru_cache(100_000)(json.loads)  # a growing topic is compared again and again
 
 
 def is_notice(message):
@@ -20,7 +22,7 @@ def by_id(values):
     """(topic, value) pairs as {(topic, bed): messages in order}, without repeats, which must be exact, or notices."""
     seen, results = {}, defaultdict(list)
     for topic, value in values:
-        message = json.loads(value)
+        message = parse(value)
         key = topic, message["id"]
         if key in seen:
             assert seen[key] == value, f"{key} was used for {seen[key]} and for {value}"

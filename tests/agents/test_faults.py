@@ -142,26 +142,28 @@ def test_an_hour_of_backlog_stays_on_the_first_topic_and_calls_no_sensor_offline
         ward.finish()
 
 
-def test_a_broker_that_is_absent_at_the_start_compacts_the_checkpoints_and_is_restarted():
+def test_a_broker_that_is_killed_is_absent_as_a_worker_starts_and_compacts_the_checkpoints():
     eager = {"log.cleaner.backoff.ms": 200, "auto.create.topics.enable": "false"}
-    kafka = Kafka(properties=eager)
-    with kafka, Ward(kafka.address, **QUICK, **{"kafka.partitions": 2}) as ward:
+    with Kafka(properties=eager) as kafka, Ward(kafka.address, **QUICK, **{"kafka.partitions": 2}) as ward:
         ward.configure(topics.CHECKPOINTS, {"segment.ms": "1000", "min.cleanable.dirty.ratio": "0.01"})
-        kafka.kill(how=signal.SIGTERM)
-        worker = ward.start_worker()
-        ward.wait_for(lambda: f"waiting for the broker at {kafka.address}" in worker.log())
-        assert [worker.get(path)[0] for path in ("/healthz", "/readyz")] == [200, 503]
-        kafka.start()
+        ward.start_worker().wait_ready()
         ward.stream(4, speed=5)
+        ward.wait_for(lambda: ward.records[topics.VALIDATED])
+
+        def start_another():
+            late = ward.start_worker()
+            ward.wait_for(lambda: all(f"waiting for the broker at {kafka.address}" in w.log() for w in ward.workers))
+            assert [late.get(path)[0] for path in ("/healthz", "/readyz")] == [200, 503]
+
+        faults.restart_broker(ward, kafka, signal.SIGKILL, meanwhile=start_another)
         ward.settle()
-        faults.restart_broker(ward, kafka, signal.SIGKILL)
 
         def compacted():
             records = read_topic(ward.settings.kafka, topics.CHECKPOINTS)
             return 2 * len(records) < sum(ward.ends(topics.CHECKPOINTS).values())
 
         ward.wait_for(compacted)
-        faults.kill_the_only_worker(ward, random.Random(3))
+        faults.kill(ward, random.Random(3))
         assert ward.finish()
         assert not ward.notices()
         assert not ward.workers[0].metric("wardbeat_bed_resets_total")

@@ -1,7 +1,6 @@
 """A simulated ward that streams to a real broker, its worker processes, and a reader of all that comes out."""
 
 import asyncio
-import json
 import secrets
 import signal
 import threading
@@ -18,7 +17,7 @@ from schemas.inner import Timeline
 from schemas.message import decode
 from schemas.raw import encode_chunk
 from tests.agents.forked_worker import ForkedWorker
-from tests.agents.outputs import OUTPUTS, Undisturbed, by_id, is_notice, of_beds
+from tests.agents.outputs import OUTPUTS, Undisturbed, by_id, is_notice, of_beds, parse
 from tests.brokers import DEADLINE_S, eventually
 from wardbeat.settings import load_settings
 from wardbeat.simulator import Episode, Scenario, SimulatedSensor
@@ -149,7 +148,7 @@ class Ward(ExitStack):
         return [part.leader for part in self.producers[0].list_topics(name, 60).topics[name].partitions.values()]
 
     def notices(self):
-        messages = (json.loads(value) for topic, value in self._values() if topic != topics.VALIDATED)
+        messages = (parse(value) for topic, value in self._values() if topic != topics.VALIDATED)
         return list({message["id"]: message for message in messages if is_notice(message)}.values())
 
     def repeats(self):
