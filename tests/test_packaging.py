@@ -77,7 +77,7 @@ def install(folder, what):
     link(PROJECT["project"]["dependencies"], site)
     tools.mkdir()
     link(["pip", *PROJECT["build-system"]["requires"]], tools)
-    pip = [environment / "bin/python", "-m", "pip", "install", "--no-index", "--no-build-isolation"]
+    pip = [environment / "bin/python", "-m", "pip", "install", "--no-index", "--no-build-isolation", "--no-compile"]
     run(*pip, what, env=PLAIN | {"PYTHONPATH": str(tools)}, cwd=folder)
     return environment / "bin/wardbeat", site
 
@@ -87,8 +87,8 @@ def contents(folder):
     return {file.relative_to(folder) for file in files if "__pycache__" not in file.parts}
 
 
-def check_analyze(wardbeat, folder, environ, *options):
-    run(*wardbeat, "analyze", write(folder, lines()), "--out", "out", *options, env=environ, cwd=folder)
+def check_analyze(wardbeat, folder, environ):
+    run(*wardbeat, "analyze", write(folder, lines()), "--out", "out", env=environ, cwd=folder)
     assert len((folder / "out/night/ibis.csv").read_text().splitlines()) > 20
 
 
@@ -119,8 +119,9 @@ def check_demo(wardbeat, folder, environ):
 def test_it_runs_from_a_git_url(repository, tmp_path):
     wardbeat, site = install(tmp_path, f"git+{repository.as_uri()}")
     assert contents(site) == contents(repository)
-    check_analyze([wardbeat], tmp_path, PLAIN)
-    check_demo([wardbeat], tmp_path, PLAIN)
+    environ = PLAIN | {"WARDBEAT_METHOD": "clie"}  # quicker to compile; the wheel's test has the default
+    check_analyze([wardbeat], tmp_path, environ)
+    check_demo([wardbeat], tmp_path, environ)
     asked = "from wardbeat.extras import require; require('sleepecg', 'ecg', 'This')"
     assert "pip install" in run(wardbeat.with_name("python"), "-c", asked, check=False, cwd=tmp_path).stderr
 
@@ -135,9 +136,11 @@ def test_it_runs_from_a_wheel_in_a_read_only_place(repository, tmp_path):
     environ = PLAIN | {"HOME": str(home)}
     run("chmod", "-R", "a-w", tmp_path / "environment", home)
     try:
-        assert run(*OBEYING, "touch", site / "pipeline/__pycache__/probe", check=False).returncode
-        check_analyze(command, tmp_path, environ, "--method", "clie")  # with nowhere at all to keep compiled code
+        assert run(*OBEYING, "touch", site / "pipeline/probe", check=False).returncode
+        # With nowhere at all to keep compiled code, numba refuses a cached kernel as soon as it is defined.
+        run(*OBEYING, wardbeat.with_name("python"), "-c", "import pipeline.chain", env=environ, cwd=tmp_path)
         home.chmod(0o700)
+        check_analyze(command, tmp_path, environ)
         check_demo(command, tmp_path, environ)
         assert list(home.rglob("*.nbi")) and not list((site / "pipeline").rglob("*.nbi"))
     finally:

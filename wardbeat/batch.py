@@ -16,6 +16,7 @@ from schemas.errors import WardbeatError
 from schemas.inner import Timeline
 from schemas.message import Message
 from schemas.raw import MAX_NAME_LENGTH
+from schemas.results import Result
 from wardbeat.analysis import FILE_CHUNK_S
 from wardbeat.findings import Findings
 from wardbeat.recordings import open_recording
@@ -105,6 +106,7 @@ def run_through_kafka(jobs: Sequence[Job], settings: Settings) -> Generator[Even
                 yield _failure(job, error)
         if runs:
             for message in through_kafka({bed: run.recording.chunks(bed) for bed, run in runs.items()}, settings):
+                assert isinstance(message, Result | Timeline)
                 if event := runs[message.bed].take(message):
                     yield event
         yield from (run.finish(settings) for run in runs.values())

@@ -106,7 +106,8 @@ def folder_names(paths: Sequence[Path]) -> list[str]:
             new if clashes[old.casefold()] > 1 and still[new.casefold()] == 1 else old
             for old, new in zip(names, longer, strict=True)
         ]
-    taken, reserved, unique = set(), set(map(str.casefold, names)), []
+    taken: set[str] = set()
+    reserved, unique = set(map(str.casefold, names)), []
     for name in names:
         candidate, number = name, 1
         while candidate.casefold() in (taken if number == 1 else taken | reserved):

@@ -88,12 +88,14 @@ def _show(events: "Iterable[Event]", total: int) -> int:
     failed = 0
     # No refresh thread: processes are forked while the bar is shown.
     bar = Progress(console=console, auto_refresh=False, transient=True, disable=not console.is_terminal)
-    task = bar.add_task("Analysing", total=total)
+    task = bar.add_task("Starting (the first run on a machine compiles)", total=total)
     try:
         if console.is_terminal:
             bar.start()
         for job, kind, text, share in events:
             shares[job.path] = 1.0 if kind in ("done", "failed") else share
+            if share or kind == "done":
+                bar.update(task, description="Analysing")
             bar.update(task, completed=sum(shares.values()), refresh=True)
             if kind == "progress":
                 continue

@@ -141,7 +141,8 @@ def from_variables(variables: Mapping[str, Any], given_hz: float | None) -> Sour
     if not by_length:
         shapes = ", ".join(f"{name or 'the array'} is {a.dtype} {a.shape}" for name, a in list(variables.items())[:8])
         raise Unusable(f"it holds no samples ({shapes or 'it is empty'}); save real numbers as samples by channels")
-    sources, count = [], 0
+    sources: list[Source] = []
+    count = 0
     for length, arrays in sorted(by_length.items(), key=lambda entry: _rank(*entry)):
         own = {word for name in arrays for word in words(name).split()}
         others = {word for group in by_length.values() for name in group for word in words(name).split()} - own

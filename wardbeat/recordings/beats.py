@@ -61,7 +61,8 @@ def _seconds(table: Table, values: Floats) -> tuple[Floats, bool]:
         date_place = dates[0] if dates and column.kind == "time" and not column.dated else None
         time = TimeColumn(column, place, date_place)
         stamps = Unwrapper(time, values)(values)
-        stamps = stamps[np.isfinite(stamps)]
+        rows = np.flatnonzero(np.isfinite(stamps))
+        stamps = stamps[rows]
         steps = np.diff(stamps)
         named = column.kind == "time" or role_of(column.label, column.unit) == "time"
         named |= bool(time_unit_s(column.label)) and not _INTERVALS.search(words(column.label))
@@ -81,6 +82,9 @@ def _seconds(table: Table, values: Floats) -> tuple[Floats, bool]:
         if (steps > 0).any():
             step = float(np.median(steps[steps > 0]))
             if unit_s := _unit_s(table, time, stamps[0], step, named):
+                lost = np.flatnonzero((np.diff(rows) > 1) & (np.abs(steps) > 1.5 * step))
+                if len(lost) and len(rows) > values.shape[1] / 2:  # or the reference would have an interval of two
+                    raise Unusable(f"the beat after {stamps[lost[0]]:.15g} in {column.name} is no number; correct it")
                 clock = column.kind == "time" and (time.dated or stamps[0] > 3600)
                 start_s = unit_and_start(time, stamps[0], step / 100)[1] if column.kind == "number" else None
                 seconds = (stamps - stamps[0]) * unit_s + start_s if start_s else stamps * unit_s

@@ -27,7 +27,7 @@ _ROLES: dict[Role, str] = {
     "other": r"e[eom]g|eda|gsr|ppg|pleth\w*|s[pa]o 2|sat|oxi\w*|oxygen|co 2|puls[eo]?\w*|pouls|hr|hrv|pr|bpm|rr|ibi"
     r"|heart ?rate|herzfrequenz|rate|resp\w*|breath\w*|atm\w+|atem\w*|\w*flow|nasal|cannula|therm\w*|thor\w*|abd\w*"
     r"|effort|snor\w*|mic|chin|leg|position|temp|temperatur\w*|humid\w*|light|lux|batt\w*|vbat|rssi|abp|art|bp|nibp|cvp"
-    r"|status|state|flags?|marker|events?|trig\w*|annotations?|labels?|stage|notes?|comments?|remarks?|quality|sqi"
+    r"|status|state|flags?|marker|events?|trig\w*|annotations?|label|stage|notes?|comments?|remarks?|quality|sqi"
     r"|crc|checksum|id|occupan\w+|occupied|presence|beats?|peaks?|пульс|心率|(?:fp|[fcopt]) (?:\d|z) [am] [12]",
     "sensor": r"[bs][ck]g\w*|ballisto\w*|seismo\w*|piezo\w*|pvdf|emfi\w*|film|mattress|mat|bed|bett|matratze"
     r"|load ?cells?|lc|geophone|fib(?:er|re)",

@@ -119,9 +119,9 @@ def _header(
     width = len(kinds)
     needed = sum(kind != "text" and any(map(str.strip, cells)) for kind, cells in zip(kinds, examples, strict=True))
     units: list[str] = []
-    for row in sorted(
-        above[::-1], key=lambda row: is_comment(row[0]) and not _LIST_OF_LABELS.fullmatch(separator.join(row))
-    ):
+    nearest = above[::-1]
+    nearest.sort(key=lambda row: is_comment(row[0]) and not _LIST_OF_LABELS.fullmatch(separator.join(row)))
+    for row in nearest:
         line = separator.join(row)
         if stated_rates_hz([line]) and (is_comment(line) or width == 1):
             continue

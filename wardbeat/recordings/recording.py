@@ -50,7 +50,7 @@ class Recording:
                 if start > after_last:
                     gaps.append((after_last, start))
                 after_last = end
-            length = first + len(present)
+            length = first + samples.shape[1]
         return length, gaps + ([(after_last, length)] if after_last < length else []), holes
 
     def summary(self) -> str:

@@ -82,9 +82,10 @@ def _takes_turns(table: Table, head: Floats, packet: int) -> bool:
 def _rate_column(table: Table, head: Floats) -> list[float]:
     """A column such as `fs`, with the rate in its first row or in all."""
     for column, values in zip(table.columns, head, strict=True):
-        rates = np.unique(values[np.isfinite(values)]) if role_of(column.label) == "rate" else []
-        if len(rates) == 1 and rates[0] > 0 and column.label.lower() != "rate":  # which may be a pulse rate
-            return [float(rates[0])]
+        if role_of(column.label) == "rate" and column.label.lower() != "rate":  # which may be a pulse rate
+            rates = np.unique(values[np.isfinite(values)])
+            if len(rates) == 1 and rates[0] > 0:
+                return [float(rates[0])]
     return []
 
 

@@ -75,3 +75,8 @@ def test_a_file_that_could_be_misread_is_refused(tmp_path, header, row, cause):
 def test_a_beat_out_of_order_is_named(tmp_path):
     with pytest.raises(WardbeatError, match=r"goes back from 3 to 2\.5"):
         read_beat_times(write(tmp_path, ["time_s", "1", "2", "3", "2.5", "4"]))
+
+
+def test_a_beat_that_is_no_number_is_named(tmp_path):
+    with pytest.raises(WardbeatError, match="after 4 in time_s"):
+        read_beat_times(write(tmp_path, ["time_s", "1", "2", "3", "4", "#REF!", "6", "7"]))

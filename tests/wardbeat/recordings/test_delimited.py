@@ -172,6 +172,10 @@ def test_a_mark_that_may_group_thousands_is_pointed_out(tmp_path):
     assert "taken as decimal" in assert_reads(path, SAMPLES / 1000, rate_hz=100).summary()
 
 
+def test_a_column_may_hold_the_rate(tmp_path):
+    assert_reads(write(tmp_path, lines(header="fs,left,right", row="250,{l},{r}")), at_hz=250)
+
+
 def test_two_columns_of_whole_numbers_are_not_one(tmp_path):
     assert_reads(write(tmp_path, lines(header=None, row="{l},{r}")), rate_hz=100)
 
