@@ -80,7 +80,7 @@ class Link:
     async def _forget(self) -> None:
         while True:
             await asyncio.sleep(min(FORGET_EVERY_S, self._ward.keep_s / 10))
-            self._ward.forget_old()
+            await self._ward.forget_old()
 
 
 async def _persist(job: Callable[[], Awaitable[None]]) -> None:

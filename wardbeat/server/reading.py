@@ -117,7 +117,7 @@ class Readers:
         async for record in _read_spans(reader, spans):
             self._deliver(record, take)
         self._ward.alerts.absorb(book)
-        self._ward.forget_old()
+        self._ward.alerts.forget(time.time() - self._ward.keep_s)
         for alert in self._ward.alerts.active():
             self._ward.admit(alert.bed, partitions.get(alert.bed, 0), alert.published.timestamp())
         self._ward.alerts_loaded = True

@@ -1,5 +1,6 @@
 """All that the server knows, and how each message changes it."""
 
+import asyncio
 import re
 import time
 from datetime import UTC, datetime
@@ -59,11 +60,12 @@ class Ward:
         bed.published_s = max(bed.published_s, published_s)
         return bed
 
-    def forget_old(self) -> None:
+    async def forget_old(self) -> None:
         before_s = time.time() - self.keep_s
         self.alerts.forget(before_s)
         alerting = {alert.bed for alert in self.alerts.active()}
         for name, bed in list(self.beds.items()):
+            await asyncio.sleep(0)  # a day of 200 beds takes long enough to hold up the screens
             bed.history.forget(before_s)
             silent = bed.published_s < before_s and bed.stale(self.supply, time.monotonic()) == "sensor"
             if silent and name not in alerting:

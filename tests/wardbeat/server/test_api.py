@@ -132,6 +132,17 @@ def test_the_live_view_does_not_wait_for_the_history(embedded, monkeypatch):
         eventually(lambda: stand.get("status")["too_many_beds"])
 
 
+def test_a_long_silent_bed_is_forgotten_unless_it_has_an_open_alert(embedded):
+    with Stand(embedded, history_hours=1 / 3600) as stand:
+        stand.beds |= {"alerting": {}, "removed": {}}
+        stand.start().send(alert("alerting"))
+        stand.until("removed", stale=None)
+        stand.beds.clear()
+        stand.send(vitals("removed", state="offline"))
+        eventually(lambda: [bed["bed"] for bed in stand.get("beds")] == ["alerting"])
+        eventually(lambda: stand.get("vitals", bed="alerting") == [])
+
+
 def test_a_waveform_is_read_only_while_its_bed_is_viewed(stand):
     stand.send(*second("wave", 0, time.time()), *second("other", 50, time.time()))
     stand.until("wave", bed="wave")

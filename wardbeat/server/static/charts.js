@@ -118,7 +118,7 @@ export function drawPoincare(intervals) {
   const follows = (it, before) => Math.abs(Date.parse(it.time) - it.ibi_ms - Date.parse(before.time)) < 50;
   const pairs = valid.flatMap((it, place) => (place && follows(it, valid[place - 1]) ? [[valid[place - 1].ibi_ms, it.ibi_ms]] : []));
   const range = span(pairs.flat(), 300);
-  const named = (text) => axis({ range, constrain: "domain", nticks: 4, title: { text, standoff: 3, font: { size: 11 } } });
+  const named = (text) => axis({ range: [...range], constrain: "domain", domain: [0, 1], nticks: 4, title: { text, standoff: 3, font: { size: 11 } } });
   draw(
     "poincare-chart",
     [{ x: pairs.map(([first]) => first), y: pairs.map(([, next]) => next), mode: "markers", marker: { size: 4, color: colour("heart"), opacity: 0.6 }, hoverinfo: "x+y" }],
