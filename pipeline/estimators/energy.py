@@ -17,6 +17,7 @@ Departures from the paper:
 - A derivative follows the band-pass, so that the sharp waves of a beat outweigh the slow ones between beats.
 - A beat is timed by the highest wave in its energy window, between samples. The paper locates that wave too, but
   measures between the energy's peaks, which are too blunt for half of the intervals to be within 30 ms.
+  Up is the side to which the signal is skewed, since a sensor may be wired either way.
 - The paper gives no length for the moving average. It is of 12 estimates, the dropped ones too, so that it follows a
   real change of rate.
 - Large movements are marked by the filter stage, and the 60 s mean rate is the vitals stage's.
@@ -47,13 +48,14 @@ from schemas.inner import WORKING_RATE_HZ, Frame
 WINDOW = 30  # samples
 AVERAGE_OF = 12
 OUTLIER_BPM = 15
+CLEAR_SKEW = 0.05
 
 
 @kernel
-def wave_peak(x: NDArray[np.float32], centre: int) -> float:
+def wave_peak(x: NDArray[np.float32], centre: int, width: int) -> float:
     """The place of the highest peak in the energy window around `centre`, or that centre where there is none."""
     place, top = float(centre), -np.inf
-    for i in range(centre - WINDOW // 2, centre + WINDOW // 2 + 1):
+    for i in range(centre - width // 2, centre + width // 2 + 1):
         rise, fall = np.float64(x[i]) - x[i - 1], np.float64(x[i]) - x[i + 1]
         if rise > 0 and fall >= 0 and x[i] > top:
             place, top = i + 0.5 * (rise - fall) / (rise + fall), x[i]
@@ -62,6 +64,7 @@ def wave_peak(x: NDArray[np.float32], centre: int) -> float:
 
 class EnergyState(Recent):
     beat_s: float = -math.inf
+    upside_down: bool = False
     rates_bpm: tuple[float, ...] = ()
 
 
@@ -80,13 +83,20 @@ class EnergyEstimator(PublishedEstimator[EnergyState]):
         usual, rhythm = usual_interval(x)
         if not usual:
             return []
-        energy = short_time_energy(x, min(WINDOW, usual // 2), False)
+        width = min(WINDOW, usual // 2)
+        energy = short_time_energy(x, width, False)
+        skew = float(np.mean(np.square(x, dtype=float) * x))
+        turned = abs(skew) > CLEAR_SKEW and state.upside_down != (skew < 0)
+        state.upside_down ^= turned
+        wave = -x[0] if state.upside_down else x[0]
         found = []
         for peak in energy_peaks(energy, usual, self.place(state.beat_s)).tolist():
-            place = wave_peak(x[0], round(peak))
+            place = wave_peak(wave, round(peak), width)
             last, state.beat_s = self.place(state.beat_s), self.time_s(place)
             lag = place - last
-            if SHORTEST <= lag <= LONGEST and not self._is_outlier(60 * WORKING_RATE_HZ / lag):
+            if turned:  # the last beat was timed by another wave
+                turned = False
+            elif SHORTEST <= lag <= LONGEST and not self._is_outlier(60 * WORKING_RATE_HZ / lag):
                 features = rhythm, likeness(x, last, place, usual // 2), log_share(lag / usual - 1)
                 found.append(Found(state.beat_s, lag / WORKING_RATE_HZ, features))
         return found

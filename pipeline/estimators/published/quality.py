@@ -8,7 +8,7 @@ import math
 from collections.abc import Sequence
 from functools import cache
 from importlib.resources import files
-from statistics import median
+from statistics import fmean, median
 
 import msgspec
 
@@ -17,6 +17,8 @@ FEWEST_NEIGHBOURS = 3
 # Relative differences enter as logarithms between these limits: below is beat-to-beat variation, above is just wrong.
 SMALLEST_SHARE = 0.03
 LARGEST_SHARE = 0.5
+COMPANY = 8  # candidates
+POOR_COMPANY = 0.45  # their mean chance
 NEIGHBOUR_FEATURES = ("from_median", "from_last", "scatter", "usual_evidence")
 
 
@@ -25,6 +27,7 @@ class Neighbours(msgspec.Struct):
 
     ibis_s: list[float] = []
     evidence: list[float] = []  # the first feature of each
+    chances: tuple[float, ...] = ()
 
 
 def log_share(difference: float) -> float:
@@ -42,6 +45,13 @@ def compare(neighbours: Neighbours, ibi_s: float, evidence: float) -> list[float
     neighbours.ibis_s = [*before[1 - NEIGHBOURS :], ibi_s]
     neighbours.evidence = [*neighbours.evidence[1 - NEIGHBOURS :], evidence]
     return [*map(log_share, shares), median(neighbours.evidence)]
+
+
+def in_company(neighbours: Neighbours, own_chance: float) -> float:
+    """The chance of an interval, lowered to its predecessors' where they were poor: noise has its lucky pairs."""
+    neighbours.chances = (*neighbours.chances[1 - COMPANY :], own_chance)
+    usual = round(fmean(neighbours.chances), 4)
+    return min(own_chance, usual) if usual < POOR_COMPANY else own_chance
 
 
 @cache

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from pipeline.estimators.estimator import Estimator
 from pipeline.estimators.published.band import Band, append_second, sections, unitless
 from pipeline.estimators.published.machine import Breathing, listen, may_be_machine
-from pipeline.estimators.published.quality import NEIGHBOUR_FEATURES, Neighbours, chance, compare
+from pipeline.estimators.published.quality import NEIGHBOUR_FEATURES, Neighbours, chance, compare, in_company
 from schemas.inner import EVERY_TENTH, WORKING_RATE_HZ, Frame, Interval
 
 
@@ -71,8 +71,9 @@ class PublishedEstimator(Estimator[R]):
                 if state.given_s < time_s <= frame.start_s + 1:
                     state.given_s = float(time_s)
                     features = [*map(float, own), *compare(state.neighbours, float(ibi_s), float(own[0]))]
+                    quality = in_company(state.neighbours, self.quality(features))
                     if not may_be_machine(state.breathing, state.neighbours.ibis_s):
-                        intervals.append(Interval(float(time_s), float(ibi_s * 1000), self.quality(features)))
+                        intervals.append(Interval(float(time_s), float(ibi_s * 1000), quality))
         return intervals, float(frame.start_s + 1 - self.DELAY_S)
 
     def quality(self, features: Sequence[float]) -> float:

@@ -65,7 +65,7 @@ def detect(
                 residual, ratio = two_beat_fit(x, shape, a - lead, other - lead)
                 if residual < least and ratio <= MOST_AMPLITUDE_RATIO:
                     b, least, its_ratio = other, residual, ratio
-        if b >= start:
+        if b and b >= start:
             rows[count, FIRST], rows[count, SECOND] = _vertex(match, a), _vertex(match, b)
             rows[count, RESIDUAL], rows[count, AMPLITUDE_RATIO] = least, its_ratio
             count += 1
