@@ -23,7 +23,8 @@ ALIKE = 0.3  # breaths within this share of the median length agree
 AGREEING_SHARE = 0.7  # of the time, for a rate
 LEAST_S = 10  # of agreeing breaths, and half of it for the recent rate
 LIKENESS = 0.25  # of the wave with itself a breath later
-CLEAR_SHARE, CLEAR_LEVELS = 0.85, 1.6
+CLEAR_SHARE, CLEAR_LEVELS, CLEAR_LIKENESS = 0.85, 1.6, 0.5
+WEAK_BREATHS, SHALLOW_BREATHS = 5, 8
 PULSE_SHARE = 0.07  # a rate this near the pulse is the pulse
 
 _END, _LENGTH, _DEPTH = range(3)
@@ -63,15 +64,23 @@ def count_breaths(
                 recent_depth += turns[_DEPTH, k] / (count - first)
             favour = recent_depth / (recent_depth + level)
             goes_on = age < turns[_LENGTH, count - 1] + 2 * BREATHING_RATE_HZ
-            per_min, agreeing_s, share = _rate(row, turns, oldest, count, pulse_bpm)
+            per_min, agreeing_s, share, likeness = _rate(row, turns, oldest, count, pulse_bpm)
+            strong = recent_depth >= CLEAR_LEVELS * level
+            clear = strong and share >= CLEAR_SHARE and likeness >= CLEAR_LIKENESS
+            # A few swings of noise can look even. So weak breathing needs more of them, and breathing that is far
+            # shallower than it was needs to be beyond doubt, or it would hide a pause.
+            if not (strong or agreeing_s * per_min >= 60 * WEAK_BREATHS):
+                continue
+            if recent_depth < breath and not (clear and agreeing_s * per_min >= 60 * SHALLOW_BREATHS):
+                break
             found = agreeing_s >= LEAST_S and age < STALE_S * BREATHING_RATE_HZ
             if found and favour * agreeing_s * share > best:
                 rate, best = per_min, favour * agreeing_s * share
             if not goes_on:
                 break
-            if share >= CLEAR_SHARE and recent_depth >= CLEAR_LEVELS * level:
+            if clear:
                 clear_s, depth = max(clear_s, agreeing_s), max(depth, recent_depth)
-            per_min, agreeing_s, share = _rate(row, turns, first, count, pulse_bpm)
+            per_min, agreeing_s, share, likeness = _rate(row, turns, first, count, pulse_bpm)
             if agreeing_s >= LEAST_S / 2:
                 since = min(since, int(age))
                 if favour * agreeing_s * share > best_recent:
@@ -123,8 +132,8 @@ def _find_turns(row: Wave, deviations: float, floor: float, turns: Floats) -> in
 
 
 @kernel
-def _rate(row: Wave, turns: Floats, first: int, stop: int, pulse_bpm: float) -> tuple[float, float, float]:
-    """The rate of the breaths near the median length, the time that they fill and its share of all; 0s for none."""
+def _rate(row: Wave, turns: Floats, first: int, stop: int, pulse_bpm: float) -> tuple[float, float, float, float]:
+    """The rate of the breaths near the median length, the time they fill, its share and their likeness; or 0s."""
     lengths = turns[_LENGTH]
     total = 0.0
     for k in range(first, stop):
@@ -148,8 +157,8 @@ def _rate(row: Wave, turns: Floats, first: int, stop: int, pulse_bpm: float) -> 
         skipped = _likeness(span, length / 2) > likeness / 2
         split = _likeness(span, 2 * length) > likeness + LIKENESS
         if likeness >= LIKENESS and not (skipped or split):
-            return per_min, agreeing / (2 * BREATHING_RATE_HZ), agreeing / total
-    return 0.0, 0.0, 0.0
+            return per_min, agreeing / (2 * BREATHING_RATE_HZ), agreeing / total, likeness
+    return 0.0, 0.0, 0.0, 0.0
 
 
 @kernel

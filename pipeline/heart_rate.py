@@ -11,7 +11,14 @@ from pipeline.jit import kernel
 Floats = NDArray[np.float64]
 
 NEIGHBOURS = 6  # on each side of a gap, that tell how fast the heart beat in it
-COUNTED_BEATS = 4  # a gap of up to this many beats holds a whole number of them
+COUNTED_BEATS = 12  # a gap of up to this many beats holds a whole number of them
+# In usual intervals. A missed beat takes two intervals along, so a gap is seldom a single one.
+LONGEST_SINGLE = 1.25
+WEAK_BEAT = 0.12  # and the beat that is missed tends to be a weak one, after an interval that was short by this
+SHORTEST_OUTLIER, LONGEST_OUTLIER = 0.45, 1.8  # beyond these, an outlier is a split or a doubled interval
+PRIOR_BEATS = 4.0  # the weight of the belief that missed intervals are like the others
+ROUNDS = 3  # of counting, each with the mean interval that the last gave
+SEAM_S = 0.15  # an interval that begins this near the end of another is its neighbour
 LONGEST_PATTERN = 8  # beats in a breath
 LARGEST_STEP = 0.3  # one wild interval counts for no more than this
 FEWEST_FOR_RHYTHM = 20
@@ -20,11 +27,14 @@ SINUS_STEP = 0.12  # neighbours that differ by more than this on average are irr
 
 
 @kernel
-def mean_rate_bpm(ends_s: Floats, ibis_ms: Floats, from_s: float, to_s: float, fewest: int, least_s: float) -> float:
+def mean_rate_bpm(
+    ends_s: Floats, ibis_ms: Floats, outliers: Floats, from_s: float, to_s: float, fewest: int, least_s: float
+) -> float:
     """The rate from `from_s` to `to_s`, or NaN with fewer than `fewest` intervals or `least_s` covered.
 
-    The mean of the intervals that were found would be biased, since short ones are missed more often, and a stretch
-    with few found would count for little. So the beats in each gap are counted too.
+    The mean of the intervals that were found would be biased, since unusual ones are missed more often, and a stretch
+    with few found would count for little. So the beats in each gap are counted too. `outliers` helps with that: it has
+    a row, start and end, for each interval that was rejected only for its length.
     """
     count = len(ends_s)
     first = count
@@ -34,20 +44,37 @@ def mean_rate_bpm(ends_s: Floats, ibis_ms: Floats, from_s: float, to_s: float, f
         covered_s += ibis_ms[first] / 1000
     if count - first < fewest or covered_s < least_s:
         return np.nan
-    beats, seconds = float(count - first), covered_s
-    for i in range(first, count + 1):
-        since_s = ends_s[i - 1] if i > first else from_s
-        gap_s = (ends_s[i] - ibis_ms[i] / 1000 if i < count else to_s) - since_s
-        if gap_s < 0.2:
-            continue
-        near, near_ms = 0, 0.0
-        for k in range(max(0, i - NEIGHBOURS), min(count, i + NEIGHBOURS)):
-            near, near_ms = near + 1, near_ms + ibis_ms[k]
-        missed = gap_s * 1000 * near / near_ms
-        if first < i < count and missed < COUNTED_BEATS + 0.5:
-            missed = max(1.0, np.rint(missed))
-        beats, seconds = beats + missed, seconds + gap_s
-    return 60 * beats / seconds
+    shortness = 1.0  # the mean interval in the short gaps, over that of those found
+    for _ in range(ROUNDS):
+        beats, seconds = float(count - first), covered_s
+        usuals = counted = PRIOR_BEATS
+        open_usuals = 0.0
+        for i in range(first, count + 1):
+            start_s = ends_s[i - 1] if i > first else from_s
+            stop_s = ends_s[i] - ibis_ms[i] / 1000 if i < count else to_s
+            gap_s = stop_s - start_s
+            if gap_s < SEAM_S:
+                continue
+            seconds += gap_s
+            near, near_ms = 0, 0.0
+            for k in range(max(0, i - NEIGHBOURS), min(count, i + NEIGHBOURS)):
+                near, near_ms = near + 1, near_ms + ibis_ms[k]
+            usual_s = near_ms / near / 1000
+            for k in range(len(outliers)):
+                begin_s, end_s = outliers[k, 0], outliers[k, 1]
+                inside = begin_s > start_s - SEAM_S and end_s < stop_s + SEAM_S
+                if inside and SHORTEST_OUTLIER < (end_s - begin_s) / usual_s < LONGEST_OUTLIER:
+                    beats, gap_s = beats + 1, gap_s - (end_s - begin_s)
+            missed = gap_s / usual_s / shortness
+            if not first < i < count or missed > COUNTED_BEATS:
+                open_usuals += max(0.0, gap_s) / usual_s
+            elif gap_s >= SEAM_S:
+                missed = 1.0 if missed < LONGEST_SINGLE else max(2.0, np.rint(missed + WEAK_BEAT))
+                beats, usuals, counted = beats + missed, usuals + gap_s / usual_s, counted + missed
+        shortness = usuals / counted
+    # A long gap has another cause than the beats in it, so they are like all the others.
+    found = count - first
+    return 60 * (beats + open_usuals * (found + counted) / (found + usuals)) / seconds
 
 
 @kernel

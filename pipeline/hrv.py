@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pipeline.alert_settings import IRREGULAR_FROM
-from pipeline.heart_rate import Floats, irregularity
+from pipeline.heart_rate import SEAM_S, Floats, irregularity
 from pipeline.jit import kernel
 
 SHORT_WINDOW_S = 45
@@ -14,7 +14,6 @@ LONG_WINDOW_S = 300
 LEAST_COVERAGE = 0.7
 LEAST_NORMAL = 0.5  # of the window, once ectopic intervals are left out
 FEWEST_PAIRS = 10
-SEAM_S = 0.15  # an interval that begins this near the end of the last is its neighbour
 # An ectopic interval differs from its neighbour by this share, and by this many of the window's median differences.
 # The latter keeps strong sinus arrhythmia in.
 ECTOPIC_SHARE = 0.15

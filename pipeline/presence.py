@@ -14,13 +14,14 @@ from schemas.results import BedState
 
 FOUND_EMPTY_S = 45  # with no sign of life for this long at the start; an estimator may need 30 s
 ENTRY_S = 90  # how long after a movement brief signs of life are believed in an empty bed
-LONG_BREATHING_S = 45
+# Breathing proves a patient by itself after this long, and after the second where nobody is expected.
+BREATHING_S, LONG_BREATHING_S = 35, 52
 LEAVING_S = 2.5  # of movement; less is a twitch
 CARRIED_OUT_S = 20  # the same for a patient with no sign of life, who cannot walk away
 ONE_MOVEMENT_S = 6  # rests shorter than this do not end a movement
 # The rest after which an exit is believed: with a drop in load, with a waveform that has faded, and with neither.
 UNLOADED_S, FADED_S, SILENT_S = 6, 10, 35
-FADED_SHARE = 0.5  # of the usual level
+FADED_SHARE = 0.4  # of the usual level; a turn can halve it
 # A load has changed when it moved by this many depths of a breath, and by this many levels of the waveform.
 LOAD_DEPTHS, LOAD_LEVELS = 1.0, 6.0
 LOST_AFTER_S = 15
@@ -127,7 +128,7 @@ def _await_patient(presence: Presence, signs: Signs) -> None:
     beating &= signs.followed >= (FOLLOWED_ON_ENTRY if expected else FOLLOWED_WHEN_FADED)
     # A paced heart with no breathing to vouch for it is still a patient if it came with someone who lay down.
     beating |= signs.mechanical and presence.who == "nobody" and presence.moved_s >= LEAVING_S and _has_grown(presence)
-    if beating or signs.breaths.clear_s > (0 if expected else LONG_BREATHING_S):
+    if beating or signs.breaths.clear_s > (BREATHING_S if expected else LONG_BREATHING_S):
         gain = max([now - empty for now, empty in zip(presence.load, presence.usual_load, strict=False)], default=0)
         presence.weighed_in = gain > max(LOAD_DEPTHS * signs.breath_depth, LOAD_LEVELS * max(presence.level, default=0))
         presence.who, presence.away_s = "patient", None
@@ -191,13 +192,14 @@ def _learn(presence: Presence, breath_depth: float, usable: list[bool]) -> None:
         return
     spread = max(loads) - min(loads)
     presence.weighs = presence.weighed_in or spread > max(LOAD_DEPTHS * breath_depth, LOAD_LEVELS * max(levels))
+    # After a turn the load is taken at once. The level never is, or it would follow a heartbeat as that fades.
     weight = MEMORY if presence.usual_load and presence.rest_s > FOUND_EMPTY_S / 2 else 1.0
     presence.usual_load = [
         usual + weight * (now - usual)
         for now, usual in zip(presence.load, presence.usual_load or presence.load, strict=True)
     ]
     presence.usual_level = [
-        usual + weight * (now - usual) if usual and now else now
+        usual + MEMORY * (now - usual) if usual and now else now
         for now, usual in zip(levels, presence.usual_level or levels, strict=True)
     ]
 

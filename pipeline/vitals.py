@@ -44,6 +44,7 @@ class Run(msgspec.Struct):
     # Gathered until the next `Vitals` is due, which is cheaper than working each second.
     frames: list[Frame] = []
     fresh: list[tuple[float, float, float]] = []
+    outliers: list[tuple[float, float]] = []  # the start and end of those of the last minute
 
 
 class VitalsState(msgspec.Struct):
@@ -65,11 +66,13 @@ class VitalsStage(Stage[Timeline, VitalsState]):
         for interval in message.intervals:
             if interval.rejected is None:
                 run.fresh.append((interval.time_s, interval.ibi_ms, interval.quality))
+            elif interval.rejected == "outlier":
+                run.outliers.append((interval.time_s - interval.ibi_ms / 1000, interval.time_s))
         out: list[Vitals | Hrv] = []
         now_s = frame.start_s + 1
         if not frame.closes:  # that frame is mostly padding
             run.frames.append(frame)
-            if now_s % VITALS_EVERY_S == 0:
+            if now_s % VITALS_EVERY_S == 0 or len(run.frames) == VITALS_EVERY_S:
                 out.append(self._vitals(run, message, now_s))
         while run.hrv_due_s <= message.final_s and run.hrv_due_s <= now_s:
             if self.state.beating and not message.rate_wrong:
@@ -96,6 +99,7 @@ class VitalsStage(Stage[Timeline, VitalsState]):
     def _vitals(self, run: Run, message: Timeline, now_s: int) -> Vitals:
         state, presence = self.state, self.state.presence
         frames, run.frames, state.last_unix_s = run.frames, [], message.start_unix_s
+        run.outliers = [span for span in run.outliers if span[1] > now_s - HEART_RATE_WINDOW_S]
         breaths = follow(run.breathing, frames, run.pulse_bpm or np.nan)
         signs = _signs(run, presence, breaths, now_s)
         depth, no_beat_s = signs.breath_depth, signs.no_beat_s
@@ -179,12 +183,12 @@ def _signs(run: Run, presence: Presence, breaths: Breaths, now_s: int) -> Signs:
 
 def _add_heart(vitals: Vitals, run: Run, no_beat_s: float) -> None:
     ends_s, ibis_ms, _ = _gather(run)
-    now_s = vitals.time_s
+    now_s, outliers = vitals.time_s, np.array(run.outliers).reshape(-1, 2)
     from_s = max(0.0, now_s - HEART_RATE_WINDOW_S)
-    vitals.heart_rate_bpm = _known(mean_rate_bpm(ends_s, ibis_ms, from_s, now_s, *ENOUGH), 10)
+    vitals.heart_rate_bpm = _known(mean_rate_bpm(ends_s, ibis_ms, outliers, from_s, now_s, *ENOUGH), 10)
     if no_beat_s < RECENT_S:
         last_s = now_s - no_beat_s
-        recent_bpm = mean_rate_bpm(ends_s, ibis_ms, last_s - RECENT_S, last_s, *ENOUGH_RECENT)
+        recent_bpm = mean_rate_bpm(ends_s, ibis_ms, outliers, last_s - RECENT_S, last_s, *ENOUGH_RECENT)
         vitals.recent_heart_rate_bpm = _known(recent_bpm, 10)
         run.pulse_bpm = vitals.recent_heart_rate_bpm or run.pulse_bpm
         vitals.irregularity = _known(irregularity(ends_s, ibis_ms, now_s - RHYTHM_WINDOW_S, now_s), 1000)

@@ -67,7 +67,7 @@ class Vitals(Result, kw_only=True):
     ]
     heart_rate_bpm: Annotated[float | None, about(f"Over the last {HEART_RATE_WINDOW_S} s.")] = None
     respiration_rate_per_min: Annotated[
-        float | None, about(f"Breaths a minute, 4-45, over up to the last {RESPIRATION_WINDOW_S} s.")
+        float | None, about(f"Breaths a minute, from about 4 to 45, over up to the last {RESPIRATION_WINDOW_S} s.")
     ] = None
     movement: Annotated[float | None, about("The share of the last 5 s with movement, 0-1.")] = None
     signal_quality: Annotated[float | None, about("How well the heartbeat is being followed, 0-1.")] = None
