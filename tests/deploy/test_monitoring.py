@@ -32,7 +32,7 @@ def test_promtool_accepts_the_settings_and_every_rule_fires_on_its_fault():
 def test_every_panel_and_rule_finds_data_in_a_prometheus_that_scrapes_the_demo(tmp_path):
     prometheus, port = peers.tool("prometheus"), free_ports(3)
     settings = yaml.safe_load((FOLDER / "prometheus.yaml").read_text())
-    settings |= {"global": {"scrape_interval": "1s"}, "rule_files": [str(FOLDER / "alerts.yaml")]}
+    settings |= {"global": {"scrape_interval": "3s"}, "rule_files": [str(FOLDER / "alerts.yaml")]}
     for target, job in enumerate(settings["scrape_configs"], port + 1):
         del job["dns_sd_configs"]
         job["static_configs"] = [{"targets": [f"127.0.0.1:{target}"]}]
@@ -41,8 +41,10 @@ def test_every_panel_and_rule_finds_data_in_a_prometheus_that_scrapes_the_demo(t
     # A rule that is quiet finds nothing, so it is its metrics that must exist.
     queries += {name for rule in RULES for name in re.findall(r"wardbeat_\w+(?:{.*?})?", rule["expr"])}
 
+    api = f"http://127.0.0.1:{port}/api/v1"
+
     def has_data(query):
-        answer = httpx.get(f"http://127.0.0.1:{port}/api/v1/query", params={"query": query}, timeout=60)
+        answer = httpx.get(f"{api}/query", params={"query": query}, timeout=60)
         assert answer.status_code == 200, answer.text
         return any(math.isfinite(float(series["value"][1])) for series in answer.json()["data"]["result"])
 
@@ -63,5 +65,6 @@ def test_every_panel_and_rule_finds_data_in_a_prometheus_that_scrapes_the_demo(t
         start(Running(*WARDBEAT, "export", "hl7", *options))
         send(KafkaSettings(broker=broker), topics.RAW, [(b"broken", b"{")])
         server.wait_for("Server is ready")
-        eventually(all_answered, lambda: queries)
+        demo.wait_for("Metrics:")
+        eventually(all_answered, lambda: f"{queries}\n{httpx.get(f'{api}/targets').text}\n{demo.output}")
         assert demo.finish(signal.SIGTERM) == 0

@@ -1,7 +1,7 @@
 """Values as FHIR R4 Observations. Each is put under an id of its own, so a repeat changes nothing."""
 
 import re
-from datetime import UTC, timedelta
+from datetime import UTC
 from typing import Any
 
 import msgspec
@@ -42,8 +42,6 @@ _PASSING |= {"no-store", "exception", "timeout", "throttled"}
 
 def observation(message: Result, reading: Reading, stay: Stay) -> dict[str, Any]:
     system, code, name, unit, ucum, profiles = _CODES[reading.quantity]
-    end = message.time.astimezone(UTC)
-    start = end - timedelta(seconds=reading.window_s)
     return {
         "resourceType": "Observation",
         "id": f"wardbeat-{delivery_id(message, reading.quantity)}",
@@ -52,17 +50,15 @@ def observation(message: Result, reading: Reading, stay: Stay) -> dict[str, Any]
         "category": [{"coding": [{"system": _CATEGORY, "code": "vital-signs", "display": "Vital Signs"}]}],
         "code": {"coding": [{"system": system, "code": code, "display": name}], "text": name},
         "subject": {"reference": f"Patient/{stay.fhir_id or stay.patient}"},
-        "effectivePeriod": {
-            "start": start.isoformat(timespec="milliseconds"),
-            "end": end.isoformat(timespec="milliseconds"),
-        },
+        # No effectivePeriod: HAPI fails every one against R4's rule vs-1, and a server may well validate with HAPI.
+        "effectiveDateTime": message.time.astimezone(UTC).isoformat(timespec="milliseconds"),
         "valueQuantity": {
             "value": round(reading.value, 1),
             "unit": unit,
             "system": "http://unitsofmeasure.org",
             "code": ucum,
         },
-        "method": {"text": "Ballistocardiography, under the mattress"},
+        "method": {"text": f"Ballistocardiography under the mattress, over up to {reading.window_s:g} s"},
         "device": {"display": f"Wardbeat, bed {message.bed}"},
     }
 

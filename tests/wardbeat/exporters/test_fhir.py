@@ -32,8 +32,7 @@ def test_each_value_is_put_under_an_id_that_a_repeat_keeps(send):
         ("Patient/ben", "80404-7", 41.2, "ms"),
         ("Patient/ben", "rmssd", 33.0, "ms"),
     ]
-    period = {"start": "2026-03-28T11:59:00.000+00:00", "end": "2026-03-28T12:00:00.000+00:00"}
-    assert resources[0]["effectivePeriod"] == period
+    assert resources[0]["effectiveDateTime"] == "2026-03-28T12:00:00.000+00:00"
     assert {each.headers["Authorization"] for each in server.seen} == {"Bearer t0ken"}
 
 

@@ -88,7 +88,7 @@ def test_the_command_files_values_reports_the_rest_and_tells_no_secret_or_name(e
             assert process.wait(60) == 0
         finally:
             process.kill()
-    stored = [each.json["effectivePeriod"]["end"][11:19] for each in server.seen if each.status == 201]
+    stored = [each.json["effectiveDateTime"][11:19] for each in server.seen if each.status == 201]
     assert stored == ["12:00:00", "12:01:00"]
     letters = [decode(DeadLetter, record.value) for record in read_topic(kafka, topics.DEAD_LETTER)]
     assert sorted((each.offset, each.reason) for each in letters) == [
