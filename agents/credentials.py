@@ -16,7 +16,7 @@ class Secret(str):
         return "'***'"
 
 
-class Credentials(Section, kw_only=True):
+class Credentials(Section):
     """The part of a table of settings that secures a connection to a broker. `table` is that table's name."""
 
     tls: Annotated[bool, about("Encrypt, and check the broker's certificate. Any file below turns it on.")] = False

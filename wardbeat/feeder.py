@@ -68,7 +68,7 @@ class Feeder:
             raise WardbeatError(
                 f"`samples` has the shape {array.shape}; give (channels, samples), with at most {MAX_CHANNELS} channels"
             )
-        self._stream.send(array, time and time.timestamp())
+        self._stream.send(array, time.timestamp() if time else None)
 
     def restart(self) -> None:
         """Say that an unknown number of samples is missing here, so that no interval spans the break."""

@@ -123,7 +123,7 @@ class Bridge:
         if message.retain:  # an old chunk, shown again to each new subscriber; a dead sensor would seem alive
             acknowledge()
             return
-        topic, key, value = to_record(message.topic, message.payload, time.time())
+        topic, key, value = to_record(message.topic, bytes(message.payload), time.time())
         if topic == topics.DEAD_LETTER:
             warn_sparingly(log, ("mqtt",), "a message is not a chunk; see `wardbeat tail dead-letter`")
         with suppress(WardbeatError):  # `run` raises it, and the message stays unacknowledged

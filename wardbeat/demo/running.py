@@ -52,7 +52,7 @@ def run_demo(
 
         url = stack.enter_context(serving(settings))
         console.print(f"Dashboard: {url}\nKafka:     {kafka.broker}", soft_wrap=True)
-        console.print("The first start on a machine compiles the kernels, which later starts are spared.")
+        console.print("The first start on a machine takes longer: it compiles the kernels.")
         with console.status("Starting the worker"):
             while not worker.is_ready():
                 if stop:

@@ -30,7 +30,8 @@ async def check_workers(kafka: KafkaSettings, _: AIOKafkaAdminClient, counts: Ma
     """It listens to live heartbeats, so that no clock need be trusted."""
     require_topics(kafka, counts, topics.WORKERS)
     idle = {agent: set(range(counts.get(source, 0))) for agent, source in SOURCES.items()}
-    workers, behind = set(), set()
+    workers: set[str] = set()
+    behind: set[str] = set()
     async with open_reader(kafka, [topics.WORKERS]) as reader:
         began_s = time.monotonic()
         while time.monotonic() - began_s < (SILENT_AFTER_S if any(idle.values()) else 1.5 * HEARTBEAT_S):
