@@ -21,7 +21,9 @@ class _Entry:
 
     def view(self) -> AlertView | None:
         alert, seen = self.raised or self.cleared, self.acknowledgement
-        return alert and AlertView(
+        if alert is None:
+            return None
+        return AlertView(
             alert_id=alert.alert_id,
             bed=alert.bed,
             kind=alert.kind,
@@ -60,8 +62,9 @@ class AlertBook:
 
     def absorb(self, other: "AlertBook") -> None:
         for entry in other._entries.values():
-            for message in filter(None, (entry.raised, entry.cleared, entry.acknowledgement)):
-                self.add(message, entry.first_published_s if message is entry.raised else entry.last_published_s)
+            for message in entry.raised, entry.cleared, entry.acknowledgement:
+                if message:
+                    self.add(message, entry.first_published_s if message is entry.raised else entry.last_published_s)
 
     def forget(self, published_before_s: float) -> None:
         """An open alert is kept however old it is."""

@@ -6,7 +6,7 @@ No two machines' clocks need agree for this. Times called `now_s` are on this se
 import math
 from itertools import product
 
-from agents.settings import AGENT_NAMES
+from agents.settings import AGENT_NAMES, AgentName
 from schemas.heartbeat import SILENT_AFTER_S, Heartbeat
 from schemas.results import Vitals
 from wardbeat.server.views import Stale
@@ -26,8 +26,8 @@ class Supply:
         self._started_s = self._following_since_s = now_s
         self._answered_s = -math.inf
         self._read_up_to_s = -math.inf
-        self._listed_s: dict[tuple[str, int], float] = {}  # when each agent last reported each partition
-        self._current_s: dict[tuple[str, int], float] = {}  # and when it last had worked off all its input there
+        self._listed_s: dict[tuple[AgentName, int], float] = {}  # when each agent last reported each partition
+        self._current_s: dict[tuple[AgentName, int], float] = {}  # and when it last had worked off all its input there
         self._sound_since_s: dict[int, float] = {}
         self.partitions: list[int] = []
 

@@ -1,6 +1,7 @@
 import json
 import socket
 import time
+from functools import partial
 from urllib.parse import urlsplit
 
 import httpx
@@ -195,8 +196,7 @@ def test_the_openapi_document_describes_the_real_answers(stand):
         )
 
     for route in "beds", "status", "intervals", "vitals", "hrv", "distribution", "alerts", "session":
-        answer = stand.get(route, bed="described")
-        assert answer
+        answer = eventually(partial(stand.get, route, bed="described"))
         check(answer, document["paths"][f"/api/v1/{route}"]["get"]["responses"]["200"]["content"])
     samples = document["paths"]["/api/v1/samples"]["post"]
     check([{"bed": "a", "stream": "s", "index": 0, "rate_hz": 50, "samples": [[1]]}], samples["requestBody"]["content"])

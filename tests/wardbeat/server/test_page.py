@@ -113,7 +113,7 @@ def test_a_bed_is_reached_by_keyboard_and_shows_its_signal_and_history_with_gaps
     expect(page.locator("#sensor-list .use")).to_have_text(["✕ flat", "✓ best"])
     expect(page.locator("#past-alerts")).to_contain_text("No heart signal")
     expect(page.locator(".chart[data-empty]")).to_have_count(0)
-    assert page.evaluate("document.getElementById('interval-chart').data.map((it) => it.x.length)") == [10, 60, 0]
+    until(page, "document.getElementById('interval-chart').data.map((it) => it.x.length).join() == '10,60,0'")
     assert page.evaluate("document.getElementById('poincare-chart').data[0].x.length") == 59
     assert page.locator("#trend-chart .xy .js-line").count() >= 3
     expect(page.locator("#map-chart image")).to_have_count(1)
