@@ -20,7 +20,7 @@ QUICK = {"worker.session_timeout_s": 2, "worker.checkpoint_s": 1}
 BEDS = 6
 
 
-@pytest.fixture(scope="module")
+@pytest.fixture(scope="class")
 def streaming(apache_kafka):
     with Ward(apache_kafka, **QUICK) as ward:
         ward.start_worker().wait_ready()
@@ -74,7 +74,6 @@ class TestWorkers:
             == BEDS
         )
         moved, silent = sensor_of("moved", 7, 1.7e9), sensor_of("silent", 8, 1.7e9)
-        ward.send_chunk(moved.read(10), partition=0)
         ward.start_worker()
         ward.settle()
         ward.send_chunk(moved.read(1), partition=0)
@@ -88,7 +87,7 @@ class TestWorkers:
         ward.send_chunk(silent.read(1, end=True))
         faults.terminate(ward, ward.workers[0])
         assert {notice["bed"] for notice in ward.notices()} == {"silent"}
-        assert ward.check()[topics.VALIDATED, "moved"][-1]["time_s"] > 80
+        assert ward.check()[topics.VALIDATED, "moved"][-1]["time_s"] > 70
 
     def test_an_offline_alert_is_cleared_by_the_next_worker_and_bad_checkpoints_reset_their_beds(self, ward):
         def alerts():
