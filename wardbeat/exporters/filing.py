@@ -1,6 +1,7 @@
 """Whose record a message enters. It is decided at each try, so a map that is mended during an outage counts."""
 
 import logging
+import math
 import time
 
 from schemas.errors import WardbeatError
@@ -67,4 +68,7 @@ class Filing:
 
 def _evidence_from_s(alert: Alert) -> float:
     """A clear belongs to the stay of its raise, and a raise rests on the rates before it."""
-    return alert.raised_time.timestamp() - max(HEART_RATE_WINDOW_S, RESPIRATION_WINDOW_S, RHYTHM_WINDOW_S)
+    raised = alert.time if alert.state == "raised" else alert.raised_time
+    if raised is None:
+        return -math.inf
+    return raised.timestamp() - max(HEART_RATE_WINDOW_S, RESPIRATION_WINDOW_S, RHYTHM_WINDOW_S)

@@ -75,7 +75,7 @@ def oru(message: Result, readings: list[Reading], stay: Stay | None, settings: H
     request = {1: "1", 3: f"{control_id(message)}^{application}", 4: service, 7: _stamp(message.time)}
     if isinstance(message, Alert):
         # The raise names the alarm in OBR-3, and the clear names it as its parent.
-        alarm = fingerprint(message.alert_id, round(message.raised_time.timestamp()))[:20]
+        alarm = fingerprint(message.alert_id, message.raised_time and round(message.raised_time.timestamp()))[:20]
         if message.state == "raised":
             request[3] = f"{alarm}^{application}"
         else:

@@ -172,7 +172,7 @@ class DeliveryLoop(ConsumerRebalanceListener):
         try:
             message = decode(self._kinds[record.topic], record.value)
             times = [message.time, message.raised_time] if isinstance(message, Alert) else [message.time]
-            if not all(each.tzinfo and 0 <= each.timestamp() <= LAST_STAMP_S for each in times):
+            if not all(each.tzinfo and 0 <= each.timestamp() <= LAST_STAMP_S for each in times if each):
                 raise BadMessage("invalid", "a time has no zone, or is not between 1970 and 2200")
         except BadMessage as error:
             if fresh:

@@ -127,7 +127,7 @@ def _acknowledgement(frame: bytes) -> tuple[str, str, str]:
     text = frame.rpartition(_START)[2].removesuffix(_END[:1]).decode("latin-1").strip()
     if not text.startswith("MSH") or len(text) < 8:
         return "", "", ""
-    field, component, _, _, subcomponent = text[3:8]
+    field, component, subcomponent = text[3], text[4], text[7]
     rows = [row.split(field) + [""] * 7 for row in re.split("[\r\n]+", text)]
     msa = next((row for row in rows if row[0] == "MSA"), [""] * 7)
     # ERR-3 since v2.5; before, the fourth component of ERR-1, or MSA-6.

@@ -24,7 +24,7 @@ def client_tls(export: ExportSettings) -> ssl.SSLContext:
 
 def unreachable(address: str, error: BaseException) -> NotDelivered:
     """Worded here, because the libraries' own texts may hold the URL or the receiver's answer."""
-    error = getattr(error, "certificate_error", None) or getattr(error, "os_error", error)
+    error = getattr(error, "certificate_error", getattr(error, "os_error", error))
     reason, cause = "unreachable", "the connection broke, or the answer was in another protocol"
     if isinstance(error, ssl.SSLCertVerificationError):
         reason, cause = "tls", f"its certificate is not trusted ({error.verify_message}); set export.ca_file"

@@ -1,4 +1,5 @@
 import pytest
+from msgspec.structs import replace
 
 from tests.hospital import alert, hrv, mllp_server, vitals
 
@@ -25,6 +26,8 @@ def patient(message):
         (alert(1500), "delivered", ["ben"]),
         (alert(1500, raised_s=999), "delivered", [""]),
         (alert(1600, raised_s=1500), "delivered", ["ben"]),
+        (replace(alert(1500), raised_time=None), "delivered", ["ben"]),
+        (replace(alert(1600, raised_s=1500), raised_time=None), "delivered", [""]),
         (alert(2001), "delivered", [""]),
     ],
 )
