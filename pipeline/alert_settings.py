@@ -29,7 +29,7 @@ class Limits(Section):
     respiration_high_per_min: Annotated[float, about("Alert at this breathing rate or above.", ge=4, le=45)] = 25
     respiration_delay_s: Annotated[float, _delay("How long the breathing rate must stay beyond a limit.")] = 25
     apnoea_s: Annotated[float, _delay("A stop in breathing this long raises respiration_low.", 15)] = 25
-    irregular_rhythm_delay_s: Annotated[float, _delay("How long the rhythm must stay irregular.")] = 40
+    irregular_rhythm_delay_s: Annotated[float, _delay("How long the rhythm must stay irregular.")] = 30
     bed_exit_delay_s: Annotated[float, _delay("How long the patient must have been out of bed.")] = 0
     vitals_lost_delay_s: Annotated[float, _delay("How long heartbeat and breathing must both be gone.", 15)] = 20
     no_signal_delay_s: Annotated[float, _delay("How long an occupied bed may go without a heart rate.", 60)] = 180

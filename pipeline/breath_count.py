@@ -71,7 +71,8 @@ def count_breaths(
             # shallower than it was needs to be beyond doubt, or it would hide a pause.
             if not (strong or agreeing_s * per_min >= 60 * WEAK_BREATHS):
                 continue
-            if recent_depth < breath and not (clear and agreeing_s * per_min >= 60 * SHALLOW_BREATHS):
+            shallow = min(recent_depth, turns[_DEPTH, count - 1]) < breath
+            if shallow and not (clear and agreeing_s * per_min >= 60 * SHALLOW_BREATHS):
                 break
             found = agreeing_s >= LEAST_S and age < STALE_S * BREATHING_RATE_HZ
             if found and favour * agreeing_s * share > best:

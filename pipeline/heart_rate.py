@@ -92,20 +92,21 @@ def irregularity(ends_s: Floats, ibis_ms: Floats, from_s: float, to_s: float) ->
         first -= 1
     if last - first < FEWEST_FOR_RHYTHM:
         return np.nan
-    least, most, alternation = np.inf, 0.0, 0.0
+    mean = square = alternation = 0.0
     for lag in range(1, LONGEST_PATTERN + 1):
         total = 0.0
         for i in range(first + lag, last):
             total += min(2 * abs(ibis_ms[i] - ibis_ms[i - lag]) / (ibis_ms[i] + ibis_ms[i - lag]), LARGEST_STEP)
         step = total / (last - first - lag)
-        least, most = min(least, step), max(most, step)
+        mean, square = mean + step / LONGEST_PATTERN, square + step * step / LONGEST_PATTERN
         if lag == 1:
             alternation = step - SINUS_STEP
     turns = 0
     for i in range(first + 2, last):
         turns += (ibis_ms[i] - ibis_ms[i - 1]) * (ibis_ms[i - 1] - ibis_ms[i - 2]) < 0
     restlessness = min(1.0, turns / (last - first - 2) / RANDOM_TURNS) ** 2
-    return max(0.0, restlessness * (least - (most - least) / 2), alternation)
+    pattern = 2 * max(0.0, square - mean * mean) ** 0.5
+    return max(0.0, restlessness * (mean - pattern), alternation)
 
 
 @kernel

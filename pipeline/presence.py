@@ -4,6 +4,8 @@ Only heartbeat or breathing makes a bed occupied. Only a drop in load, or on a s
 of leaving, makes it empty again: signs of life that fade without either are an emergency.
 """
 
+from math import inf
+from operator import mul
 from typing import Literal, NamedTuple
 
 import msgspec
@@ -16,6 +18,8 @@ FOUND_EMPTY_S = 45  # with no sign of life for this long at the start; an estima
 ENTRY_S = 90  # how long after a movement brief signs of life are believed in an empty bed
 # Breathing proves a patient by itself after this long, and after the second where nobody is expected.
 BREATHING_S, LONG_BREATHING_S = 35, 52
+FEWEST_BEATS = 8
+FEWEST_BREATHS = 8  # a wandering baseline can look like a few slow ones
 LEAVING_S = 2.5  # of movement; less is a twitch
 CARRIED_OUT_S = 20  # the same for a patient with no sign of life, who cannot walk away
 ONE_MOVEMENT_S = 6  # rests shorter than this do not end a movement
@@ -116,19 +120,23 @@ def _watch(presence: Presence, frames: list[Frame]) -> float | None:
     if count := len(resting):
         presence.load = [sum(loads) / count for loads in zip(*[frame.load for frame in resting], strict=True)]
         presence.level = [sum(levels) / count for levels in zip(*[frame.level for frame in resting], strict=True)]
-        faded = sum([now for now, usual in zip(presence.level, presence.usual_level, strict=False) if usual])
-        presence.faded_s = presence.faded_s + count if faded < FADED_SHARE * sum(presence.usual_level) else 0.0
+        # The channels that showed the heartbeat best count most: the others are mostly noise, which does not fade.
+        usual = presence.usual_level
+        faded = sum(map(mul, presence.level, usual)) < FADED_SHARE * sum(map(mul, usual, usual))
+        presence.faded_s = presence.faded_s + count if faded else 0.0
     return moving / seen if seen else None
 
 
 def _await_patient(presence: Presence, signs: Signs) -> None:
     # In a bed known to be empty, hours of noise will look alive now and then, and nobody gets in without moving it.
     expected = presence.who == "unknown" or presence.unwatched or (presence.moved_s and presence.rest_s < ENTRY_S)
-    beating = signs.beats >= (8 if expected else 15) and signs.no_beat_s < LOST_AFTER_S
+    beating = signs.beats >= FEWEST_BEATS and signs.no_beat_s < LOST_AFTER_S
     beating &= signs.followed >= (FOLLOWED_ON_ENTRY if expected else FOLLOWED_WHEN_FADED)
     # A paced heart with no breathing to vouch for it is still a patient if it came with someone who lay down.
     beating |= signs.mechanical and presence.who == "nobody" and presence.moved_s >= LEAVING_S and _has_grown(presence)
-    if beating or signs.breaths.clear_s > (BREATHING_S if expected else LONG_BREATHING_S):
+    clear_s = signs.breaths.clear_s
+    breathing = clear_s > (BREATHING_S if expected else LONG_BREATHING_S)
+    if beating or (breathing and clear_s * signs.breaths.rate_per_min >= 60 * FEWEST_BREATHS):
         gain = max([now - empty for now, empty in zip(presence.load, presence.usual_load, strict=False)], default=0)
         presence.weighed_in = gain > max(LOAD_DEPTHS * signs.breath_depth, LOAD_LEVELS * max(presence.level, default=0))
         presence.who, presence.away_s = "patient", None
@@ -144,14 +152,16 @@ def _await_patient(presence: Presence, signs: Signs) -> None:
 def _follow_patient(presence: Presence, signs: Signs, seconds: int, usable: list[bool]) -> None:
     rest_s, breaths = presence.rest_s, signs.breaths
     # A sign counts only if it came after the last movement.
-    beating = signs.no_beat_s < min(rest_s - 2, LOST_AFTER_S) and signs.beats >= 4
+    beating = signs.no_beat_s < min(rest_s - 2, LOST_AFTER_S) and signs.beats >= FEWEST_BEATS // 2
     beating &= not presence.faded_s or signs.followed >= FOLLOWED_WHEN_FADED
     breathing = breaths.since_s < min(rest_s - 4, LOST_AFTER_S) and (signs.breath_depth or breaths.recent_per_min > 0)
     if beating or breathing:
         presence.no_vitals_s, presence.was_lost = 0.0, False
         if rest_s >= ONE_MOVEMENT_S:
             presence.moved_s, presence.unwatched = 0.0, False
-            if not presence.faded_s or min(signs.no_beat_s, breaths.since_s) < presence.faded_s - seconds:
+            # A faded waveform is the new normal only if there are sure signs from after it faded.
+            sure_s = min(signs.no_beat_s if beating else inf, breaths.since_s if breaths.clear_s else inf)
+            if not presence.faded_s or sure_s < presence.faded_s - seconds:
                 _learn(presence, signs.breath_depth, usable)
         return
     if rest_s < UNLOADED_S:
