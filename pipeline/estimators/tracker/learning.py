@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pipeline.estimators.tracker.history import Excerpt
-from pipeline.estimators.tracker.matching import AT, BEAT, average, filtered
+from pipeline.estimators.tracker.matching import AT, BEAT, SIZE, average, filtered
 from pipeline.estimators.tracker.model import Model, fit, window
 from pipeline.estimators.tracker.strength import envelope, power, tame
 from pipeline.estimators.tracker.track import Habit, Track, follow
@@ -17,7 +17,7 @@ _SURVIVORS = (4, 2, 1)  # in each round of averaging and matching again
 _SEED_LEAD, _SEED_LENGTH = 16, 48
 _FLOOR = 0.03
 _REACH = 50  # samples around a beat in which its strongest part is looked for
-_MAY_BE_HALF = 65  # samples: an interval this short may be the way from a beat to one of its own waves
+_MAY_BE_HALF = 110  # samples: an interval this short may be the way from a beat to one of its own waves
 _NO_OVERLAP = np.ones(1)
 
 
@@ -84,6 +84,8 @@ def _grown(white: np.ndarray, clear: np.ndarray, guess: _Guess, settled: bool) -
 
 def _every_other(guess: _Guess) -> _Guess:
     table = guess.track.table.copy()
-    table[BEAT] *= np.cumsum(table[BEAT] > 0.5) % 2
+    odd = np.cumsum(table[BEAT] > 0.5) % 2 == 1
+    sizes = table[BEAT] * table[SIZE]
+    table[BEAT] *= odd if sizes[odd].sum() > sizes[~odd].sum() else ~odd
     habit = guess.habit._replace(usual=2 * guess.habit.usual)
     return guess._replace(track=guess.track._replace(table=table), habit=habit)

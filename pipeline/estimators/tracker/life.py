@@ -5,12 +5,16 @@ import numpy as np
 from pipeline.estimators.tracker.history import Excerpt
 from pipeline.estimators.tracker.matching import AT, BEAT, SIZE, STRETCH, filtered
 from pipeline.estimators.tracker.model import Model
+from pipeline.estimators.tracker.strength import envelope, power
 from pipeline.estimators.tracker.track import Track
 from pipeline.jit import kernel
 from schemas.inner import BREATHING_RATE_HZ, WORKING_RATE_HZ
 
 _EXACT = 0.7  # samples of wander that noise alone gives a metronome
 _JITTER = 2.5  # samples of wander that a worn machine may have
+_FREE = 3.0  # samples of wander that no machine has
+_UNLIKE = 0.06  # the share of the power that the mean beat of a real heart leaves unexplained, at least
+_LEAST_SWELL = 0.08
 _SWELL = 1.5  # times the change in size that the background would cause
 _BREATH_STRENGTH = 0.4  # of the waveform's RMS
 _BREATH_SWING = 0.3  # the correlation, below zero, at half a breath
@@ -45,20 +49,55 @@ def is_exact(track: Track) -> bool:
     return min(_wander(track.table, 2), _wander(track.table, 3)) < _EXACT
 
 
+def is_steady(track: Track) -> bool:
+    """So near to a clock that noise may make it seem exact at another time."""
+    return keeps_time(track) or _wander(track.table, 2) < 1.5 * _EXACT
+
+
 def keeps_time(track: Track) -> bool:
     """Exact, or with a little jitter that does not add up. A heart's small changes last for several beats."""
     one, two, three = (_wander(track.table, strokes) for strokes in (1, 2, 3))
     return min(two, three) < _EXACT or (one < _JITTER and max(two, three) < 1.3 * one)
 
 
-def swells(model: Model, excerpt: Excerpt, track: Track) -> bool:
-    """Whether the beats vary in size by more than the rest of the signal accounts for."""
+def is_heart(model: Model, excerpt: Excerpt, track: Track, band: np.ndarray | None, wary: bool) -> bool:
+    """The more a rhythm is like a machine's, the more it has to show. `band` is None where nobody breathes."""
+    wander = _wander(track.table, 1)
+    exact = is_exact(track)
+    if band is not None and not exact and not (wander < _JITTER / 2 and keeps_time(track)):
+        return True
+    if band is not None and follows_breath(track, band):
+        return True
+    if band is None and exact:
+        return False
+    if band is None and min(wander, _wander(track.table, 2)) > _FREE:
+        return True
+    rest = model.removed_from(excerpt, track, sized=True)
+    unexplained = power(rest.signal) / power(excerpt.signal)
+    if _swells(model, rest, track) or (unexplained > _UNLIKE and _changes_shape(model, rest, track)):
+        return True
+    return band is None and not wary and wander > _EXACT and unexplained > _UNLIKE and not keeps_time(track)
+
+
+def _swells(model: Model, rest: Excerpt, track: Track) -> bool:
+    """Whether the beats vary in size by more than the `rest` of the signal accounts for."""
     sizes = np.sort(track.sure()[SIZE])
     if len(sizes) < 6:
         return False
-    rest = filtered(model.removed_from(excerpt, track, sized=True).signal, model.taps)
-    by_chance = filtered(rest, model.template[None])[0, excerpt.clear].std() / np.square(model.template).sum()
-    return bool(np.clip(sizes, sizes[1], sizes[-2]).std() > _SWELL * by_chance)
+    matches = filtered(filtered(rest.signal, model.taps), model.template[None])[0, rest.clear]
+    by_chance = matches.std() / np.square(model.template).sum()
+    return bool(np.clip(sizes, sizes[1], sizes[-2]).std() > max(_SWELL * by_chance, _LEAST_SWELL))
+
+
+def _changes_shape(model: Model, rest: Excerpt, track: Track) -> bool:
+    """Whether the `rest` is clearly louder at the beats than just before them, as no other source would be."""
+    loudness = envelope(filtered(rest.signal, model.taps))
+    beats = track.sure()[AT].astype(np.intp) + model.lead
+    beats = beats[(beats >= 40) & (beats < len(loudness) - 10)]
+    if len(beats) < 8:
+        return False
+    louder = np.log((loudness[beats + 6] + 1e-9) / (loudness[beats - min(round(0.3 * model.habit.usual), 40)] + 1e-9))
+    return bool(louder.mean() > 0.25 + 3 * louder.std() / np.sqrt(len(louder)))
 
 
 def follows_breath(track: Track, band: np.ndarray) -> bool:

@@ -66,7 +66,7 @@ def window(usual: float) -> tuple[int, int]:
 
 
 def fit(excerpt: Excerpt, track: Track, lead: int, habit: Habit, earlier: Model | None = None) -> Model:
-    """The model of the beats that are `lead` samples after the track's places, as a running mean with an earlier one."""
+    """The model of the beats `lead` samples after the track's places, as a running mean with an earlier one."""
     fits = earlier.fits + 1 if earlier else 1
     weight = 1 / min(fits, _SHAPE_MEMORY)
     beats, chances = track.table[AT] + lead, track.table[BEAT]

@@ -42,6 +42,7 @@ _TAIL = 1  # the power that is normal where a premature beat would be
 _EXCESS = 2  # the power above that in doubled intervals
 _RETURNS = 3  # how often, lately, a doubled interval was followed by a normal one
 _WAS_DOUBLED = 4
+_SLOW = 115  # samples: an interval this long, followed by one of half its length, was two
 
 
 def new_pace(table: np.ndarray, usual: float) -> np.ndarray:
@@ -49,6 +50,30 @@ def new_pace(table: np.ndarray, usual: float) -> np.ndarray:
     sure = table[:, table[CHANCE] > 0.7]
     lengths = np.sort(sure[AT] - table[AT, sure[PREVIOUS].astype(np.intp)])
     return np.array([lengths[len(lengths) // 5] if len(lengths) else usual, 0.2, 0.15, 0.0, 0.0])
+
+
+@kernel
+def _rival(table: np.ndarray, first: int, last: int, margin: float) -> float:
+    """The best match between two candidates, at least `margin` samples from both."""
+    best = 0.0
+    for k in range(first + 1, last):
+        if min(table[AT, k] - table[AT, first], table[AT, last] - table[AT, k]) > margin:
+            best = max(best, table[MATCH, k])
+    return best
+
+
+@kernel
+def skips_beats(table: np.ndarray) -> bool:
+    """Whether the middles of the newest intervals match about as well as their ends: the rate is twice as high."""
+    middles = ends = 0.0
+    count = 0
+    for i in range(table.shape[1] - 1, -1, -1):
+        if table[CHANCE, i] > _LIKELY and count < 4:
+            j = int(table[PREVIOUS, i])
+            middles += _rival(table, j, i, max(0.42 * (table[AT, i] - table[AT, j]), 28.0))
+            ends += (table[MATCH, i] + table[MATCH, j]) / 2
+            count += 1
+    return count >= 3 and middles > 0.8 * ends
 
 
 @kernel
@@ -73,12 +98,14 @@ def _hidden_beat(signal: np.ndarray, start: int, end: int, sure: bool, pace: np.
     excess = min(2 * loudest / (_power(signal, start) + _power(signal, end) + 1e-60), 1.5) - pace[_TAIL]
     if sure and doubled > 0.5:
         pace[_EXCESS] += 0.15 * (excess - pace[_EXCESS])
-        if pace[_EXCESS] <= 0.1 / (1 + pace[_RETURNS]) ** 2:
+        if pace[_EXCESS] <= 0.1 - 0.08 * pace[_RETURNS]:
             pace[_BASE] += 0.15 * (length - base)
         pace[_RETURNS] *= 0.98
         pace[_WAS_DOUBLED] = 1.0
     elif sure and length < base / 1.5:
-        pace[_BASE] += 0.35 * (length - base)
+        halved = base > _SLOW and abs(base / length - 2) < 0.25
+        pace[_BASE] += (1.0 if halved else 0.35) * (length - base)
+        pace[_RETURNS] += halved
     elif sure:
         pace[_BASE] += 0.15 * (length - base)
         pace[_TAIL] += 0.15 * excess
@@ -122,10 +149,7 @@ def judge(
         if size < _FADED * beats:
             continue
         j = int(table[PREVIOUS, i])
-        start, weaker, rival = table[AT, j], min(table[MATCH, i], table[MATCH, j]), 0.0
-        for k in range(j + 1, i):
-            if min(table[AT, k] - start, end - table[AT, k]) > 28:
-                rival = max(rival, table[MATCH, k])
+        start, weaker, rival = table[AT, j], min(table[MATCH, i], table[MATCH, j]), _rival(table, j, i, 28.0)
         away = np.log((end - start) / usual)
         doubled, hidden = _hidden_beat(signal, int(start) + lead, int(end) + lead, chance > 0.8, pace)
         clues = (

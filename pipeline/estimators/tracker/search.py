@@ -1,6 +1,6 @@
 """Looking for a patient's heartbeat: learn on the older seconds, test on the newest, and rule out a machine."""
 
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import msgspec
 import numpy as np
@@ -10,9 +10,11 @@ from pipeline.estimators.tracker.history import Excerpt
 from pipeline.estimators.tracker.learning import learn
 from pipeline.estimators.tracker.model import Model
 from pipeline.estimators.tracker.track import Track
+from schemas.inner import WORKING_RATE_HZ
 
 ALONE = 0.58  # a source with this share of the power leaves no room for one as strong
 _CLEARLY_STRONGER = 1.4  # in power
+_BEYOND_DOUBT = 22.0  # evidence
 
 
 class Sources(msgspec.Struct):
@@ -40,7 +42,7 @@ class Trial(NamedTuple):
 
     @property
     def convincing(self) -> bool:
-        return (self.evidence > 9 and self.share > 0.3) or (self.evidence > 22 and self.share > 0.1)
+        return (self.evidence > 9 and self.share > 0.3) or (self.evidence > _BEYOND_DOUBT and self.share > 0.18)
 
     @property
     def plausible(self) -> bool:
@@ -48,43 +50,53 @@ class Trial(NamedTuple):
         return self.convincing or (self.evidence > 2.5 and self.share > 0.25)
 
 
+class _Source(NamedTuple):
+    model: Model
+    track: Track
+    trial: Trial
+    passed: bool  # otherwise it is real, but too faint to be the patient, who may be behind it
+
+
 class Finding(NamedTuple):
-    sources: Sources | None  # None: two hearts, and no telling which is the patient's
-    power: float
+    breathing: bool
+    sources: Sources | None = None
+    power: float = 0.0
+    doubt: Literal["machine", "two hearts"] | None = None  # why a rhythm that was found is not followed
 
 
-def search(excerpt: Excerpt, band: np.ndarray) -> Finding | None:
-    """The strongest heartbeat in the excerpt, if there is one. `band` is the breathing band of its channels."""
+def search(excerpt: Excerpt, band: np.ndarray, wary: bool) -> Finding:
+    """The strongest heartbeat in the excerpt, if there is one. `band` is the breathing band of its channels.
+
+    With `wary`, a steady rhythm without breathing needs more than a little variation to pass for a heart.
+    """
     first = _source(excerpt, band)
     if first is None:
-        return None
-    model, track, trial = first
-    regular = life.keeps_time(track)
-    if not regular and trial.share > ALONE:
-        return Finding(Sources(model), trial.power)
+        return Finding(life.breathes(band, excerpt, WORKING_RATE_HZ))
+    model, track, trial, passed = first
     breathing = life.breathes(band, excerpt, model.habit.usual)
-    alive = (
-        not regular
-        or (breathing and life.follows_breath(track, band))
-        or ((breathing or not life.is_exact(track)) and life.swells(model, excerpt, track))
-    )
-    if (alive or breathing) and (second := _source(model.removed_from(excerpt, track, sized=alive), band)):
-        other, its_track, its_trial = second
-        if not life.is_exact(its_track) and not life.is_echo(its_track, track):
-            if not alive:
-                return Finding(Sources(other, model), its_trial.power)
-            if its_trial.power > _CLEARLY_STRONGER * trial.power:
-                return Finding(Sources(other), its_trial.power)
-            if life.is_exact(track) or trial.power < _CLEARLY_STRONGER * its_trial.power:
-                return Finding(None, trial.power)
-    return Finding(Sources(model, paced=regular), trial.power) if alive else None
+    alive = passed and life.is_heart(model, excerpt, track, band if breathing else None, wary)
+    regular = life.is_steady(track)
+    dominant = alive and not regular and trial.share > ALONE
+    if (alive or breathing) and not dominant:
+        second = _source(model.removed_from(excerpt, track, sized=alive), band)
+        if second and second.passed and not life.is_exact(second.track) and not life.is_echo(second.track, track):
+            other, power = second.model, second.trial.power
+            if not alive or (life.is_exact(track) and not life.follows_breath(track, band)):
+                return Finding(breathing, Sources(other, machine=model), power)
+            if power > _CLEARLY_STRONGER * trial.power:
+                return Finding(breathing, Sources(other), power)
+            if trial.power < _CLEARLY_STRONGER * power:
+                return Finding(breathing, doubt="two hearts")
+    if alive:
+        return Finding(breathing, Sources(model, paced=regular), trial.power)
+    return Finding(breathing, doubt="machine" if life.is_exact(track) or trial.share > 0.9 else None)
 
 
 def passes(trial: Trial, model: Model, excerpt: Excerpt, band: np.ndarray) -> bool:
     return trial.convincing or (trial.plausible and life.breathes(band, excerpt, model.habit.usual))
 
 
-def _source(excerpt: Excerpt, band: np.ndarray) -> tuple[Model, Track, Trial] | None:
+def _source(excerpt: Excerpt, band: np.ndarray) -> _Source | None:
     older, newest = excerpt.split()
     model = learn(older)
     if model is None:
@@ -92,7 +104,8 @@ def _source(excerpt: Excerpt, band: np.ndarray) -> tuple[Model, Track, Trial] | 
     # The beats that made a template match it better than new ones will.
     model.habit = model.habit._replace(match=0.85 * model.habit.match, scatter=0.2 * model.habit.match)
     trial = Trial.of(model, newest)
-    if not passes(trial, model, excerpt, band):
+    passed = passes(trial, model, excerpt, band)
+    if not passed and trial.evidence < _BEYOND_DOUBT:
         return None
     model = model.refitted(excerpt, model.follow(excerpt), afresh=True)
-    return model, model.follow(excerpt), trial
+    return _Source(model, model.follow(excerpt), trial, passed)

@@ -17,6 +17,7 @@ from schemas.inner import WORKING_RATE_HZ, Frame, Interval
 BLOCK_S = 3
 LOOK_AHEAD_S = 2.6
 MOST_CHANNELS = 4
+GOOD_QUALITY = 0.5
 _TURN_TENTHS = 20  # a movement this long may have changed the posture
 _FEWEST_S = 15  # to search in; before a flush, a little less will do
 _FEWEST_CLEAR_S = 10
@@ -46,6 +47,8 @@ class TrackerState(msgspec.Struct):
     settled_s: int = 0  # since when the posture is the same
     fitted_s: int = 0
     moved_tenths: int = 0
+    breathed: bool = False  # this sensor shows breathing, so its absence counts
+    machine_heard: bool = False  # since the last turn
 
 
 class TrackerEstimator(Estimator[TrackerState]):
@@ -69,6 +72,7 @@ class TrackerEstimator(Estimator[TrackerState]):
         if turning:
             state.settled_s = frame.start_s + (frame.moving >> 7 > 0)
             state.final_s = max(state.final_s, float(frame.start_s))
+            state.machine_heard = False
             self._unlock()
         return intervals, state.final_s
 
@@ -121,7 +125,7 @@ class TrackerEstimator(Estimator[TrackerState]):
         excerpt = state.history.since(max(state.settled_s, state.history.end_s - _RESUME_S[1]), state.channels)
         if excerpt.clear_s >= _RESUME_S[0]:
             excerpt = sources.cleaned(excerpt)
-            if Trial.of(sources.heart, excerpt).convincing and _is_no_machine(sources, excerpt):
+            if Trial.of(sources.heart, excerpt).convincing and _still_fits(sources, excerpt):
                 sources.heart.fits = 1  # the posture may differ a little
                 self._lock()
 
@@ -139,19 +143,22 @@ class TrackerEstimator(Estimator[TrackerState]):
             if state.locked and trial.share > ALONE and state.recent_yield > _GOOD_YIELD:
                 state.schedule.confirmed(now_s)
                 return
-            if not state.locked and passes(trial, held.heart, excerpt, band) and _is_no_machine(held, cleaned):
+            if not state.locked and passes(trial, held.heart, excerpt, band) and _still_fits(held, cleaned):
                 self._lock()
             to_beat = _BETTER * trial.power * state.locked
-        found = search(excerpt, band)
-        if found and found.sources is None:
-            state.sources, state.locked, state.final_s = None, False, max(state.final_s, now_s - LOOK_AHEAD_S)
-        elif found and found.power > to_beat:
+        found = search(excerpt, band, wary=state.breathed or state.machine_heard)
+        if found.sources and found.power > to_beat:
             state.sources, state.fitted_s, state.schedule = found.sources, now_s, Schedule()
+            state.breathed |= found.breathing
             self._lock()
+        elif found.doubt == "two hearts":
+            state.sources, state.locked, state.final_s = None, False, max(state.final_s, now_s - LOOK_AHEAD_S)
+        elif found.doubt == "machine" and not found.breathing:
+            state.sources, state.locked, state.machine_heard = None, False, True
         if state.locked:
             state.schedule.confirmed(now_s)
         else:
-            state.schedule.failed(now_s, life.breathes(band, excerpt, WORKING_RATE_HZ))
+            state.schedule.failed(now_s, found.breathing)
 
     def _report(self, sources: Sources, flush: bool) -> list[Interval]:
         state, heart = self.state, sources.heart
@@ -165,11 +172,12 @@ class TrackerEstimator(Estimator[TrackerState]):
         raw = state.history.since(max(start_s, state.settled_s - 1), state.channels)
         excerpt = sources.cleaned(raw)
         track = heart.follow(excerpt)
-        if excerpt.clear_s > _RESUME_S[0] and track.evidence < _POOR_EVIDENCE * excerpt.clear_s:
+        poor = excerpt.clear_s > _RESUME_S[0] and track.evidence < _POOR_EVIDENCE * excerpt.clear_s
+        if poor or quality.skips_beats(track.table):
             if now_s - state.final_s > _LOST_S:
                 self._unlock()
             return []
-        if refit:
+        if refit and excerpt.clear_s >= refit_s / 2:
             ample = track.evidence > _AMPLE_EVIDENCE * excerpt.clear_s and heart.habit.noise > 0.7
             state.support = state.support / 2 + (track.evidence if ample else heart.evidence(track))
             if state.support < _SUPPORT[0] or (not sources.paced and life.is_exact(track)):
@@ -206,12 +214,13 @@ class TrackerEstimator(Estimator[TrackerState]):
             if start_s > state.last_beat_s - 1.5 * _SAME_BEAT_S:
                 intervals.append(Interval(max(end_s, state.final_s + 1e-6), (end_s - start_s) * 1000, chance))
                 state.last_beat_s = end_s
-                good_s += (end_s - start_s) * (chance > 0.5)
+                good_s += (end_s - start_s) * (chance > GOOD_QUALITY)
         state.recent_yield += 0.2 * (good_s / max(until_s - state.final_s, BLOCK_S) - state.recent_yield)
         state.final_s = until_s
         return intervals
 
 
-def _is_no_machine(sources: Sources, excerpt: Excerpt) -> bool:
-    """A pump can fit the template of a patient who has left. A paced heart has to be searched for anew."""
-    return not life.keeps_time(sources.heart.follow(excerpt))
+def _still_fits(sources: Sources, excerpt: Excerpt) -> bool:
+    """A pump can match the template of a patient who has left, so a paced heart has to be searched for anew."""
+    track = sources.heart.follow(excerpt)
+    return not life.keeps_time(track) and not quality.skips_beats(track.table)

@@ -16,16 +16,20 @@ def covariances(signal: np.ndarray) -> np.ndarray:
     """[k, a, b] is the mean of channel a times channel b as it was k samples before."""
     channels, n = signal.shape
     padded = np.zeros((channels, TAPS + n), np.float32)
+    units = np.empty(channels)  # products in the sensor's own unit could leave single precision
     for a in range(channels):
-        source, out = signal[a], padded[a, TAPS:]
+        source, out, peak = signal[a], padded[a, TAPS:], 1e-30
         for t in range(n):
-            out[t] = source[t]
+            peak = max(peak, abs(source[t]))
+        units[a], gain = peak, np.float32(1 / peak)
+        for t in range(n):
+            out[t] = source[t] * gain
     found = np.empty((TAPS, channels, channels))
     lanes = np.empty(_LANES, np.float32)
     for k in range(TAPS):
         for a in range(channels):
             for b in range(channels):
-                now, before = signal[a], padded[b, TAPS - k :]
+                now, before = padded[a, TAPS:], padded[b, TAPS - k :]
                 for lane in range(_LANES):
                     lanes[lane] = 0
                 for block in range(n // _LANES):
@@ -35,7 +39,7 @@ def covariances(signal: np.ndarray) -> np.ndarray:
                 total = 0.0
                 for lane in range(_LANES):
                     total += lanes[lane]
-                found[k, a, b] = total / n
+                found[k, a, b] = total / n * units[a] * units[b]
     return found
 
 
