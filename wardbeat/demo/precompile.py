@@ -43,7 +43,9 @@ _AT_REST = Frame(
 @contextmanager
 def precompiling(method: str) -> Iterator[None]:
     # If it fails, the worker compiles all by itself, and reports whatever is wrong.
-    with subprocess.Popen([sys.executable, "-P", "-m", __name__, method], stderr=subprocess.DEVNULL) as process:
+    command = [sys.executable, "-P", "-m", __name__, method]
+    # A session of its own, like the worker's, because Linux shares the processors among sessions.
+    with subprocess.Popen(command, stderr=subprocess.DEVNULL, start_new_session=True) as process:
         try:
             yield
         finally:
