@@ -53,7 +53,7 @@ def distribution_map(
         counts = np.histogram(window, EDGES_MS)[0]
         if counts.any():
             shares[row] = counts / counts.sum()
-    return DistributionMap(ends_s, EDGES_MS[:-1] + BIN_MS / 2, shares)
+    return DistributionMap(ends_s, np.asarray(EDGES_MS[:-1] + BIN_MS / 2, float), shares)
 
 
 def outlier_factors(ordered_ms: NDArray[np.float64]) -> NDArray[np.float64]:
