@@ -44,7 +44,7 @@ def count_breaths(
     rate = recent = np.nan
     best = best_recent = clear_s = depth = 0.0
     since = size + 1
-    oldest = np.int64(0)  # a literal would have `_rate` compiled twice
+    oldest = size - size  # a literal 0 would have `_rate` compiled twice
     for c in range(channels):
         row, level = wave[c], levels[c]
         if not level > 0:
@@ -86,6 +86,7 @@ def count_breaths(
                 since = min(since, int(age))
                 if favour * agreeing_s * share > best_recent:
                     recent, best_recent = per_min, favour * agreeing_s * share
+            if found or agreeing_s >= LEAST_S / 2:
                 break
     return rate, recent, clear_s, depth, since / BREATHING_RATE_HZ if since <= size else 0.0
 
@@ -155,7 +156,7 @@ def _rate(row: Wave, turns: Floats, first: int, stop: int, pulse_bpm: float) -> 
     if plausible and agreeing >= AGREEING_SHARE * total:
         span = row[int(turns[_END, first] - lengths[first]) : int(turns[_END, stop - 1])]
         likeness = _likeness(span, length)
-        skipped = _likeness(span, length / 2) > likeness / 2
+        skipped = max(_likeness(span, length / 2), _likeness(span, length / 3)) > likeness / 2
         split = _likeness(span, 2 * length) > likeness + LIKENESS
         if likeness >= LIKENESS and not (skipped or split):
             return per_min, agreeing / (2 * BREATHING_RATE_HZ), agreeing / total, likeness

@@ -97,7 +97,7 @@ def judge(presence: Presence, frames: list[Frame], signs: Signs) -> tuple[BedSta
 
 def _watch(presence: Presence, frames: list[Frame]) -> float | None:
     moving = seen = 0
-    resting = []
+    resting: list[Frame] = []
     for frame in frames:
         dead = all(frame.faults) and all(fault & (FLAT | LOST) for fault in frame.faults)
         presence.dead_s = presence.dead_s + 1 if dead else 0.0

@@ -27,7 +27,7 @@ MACHINE_BEATS = 16
 SAME_PULSE = 0.08
 FOLLOWED_WINDOW_S = 20.0
 PAUSE_S = 12  # with no breath for this long, the rate before it is no longer shown
-NEW_BREATHING = 0.3  # a recent rate this far from the minute's replaces it
+NEW_BREATHING = 0.3  # a recent rate this far from the minute's replaces it, the second time that it is found
 SAME_PATIENT_S = 1800  # after a longer gap, nothing is assumed of who is in the bed
 
 _ENDS, _IBIS, _QUALITIES = range(3)
@@ -40,7 +40,9 @@ class Run(msgspec.Struct):
     beats: np.ndarray  # a column for each validated interval
     published: int = 0
     hrv_due_s: int = 0
-    pulse_bpm: float | None = None  # the last recent heart rate
+    # The last recent rates.
+    pulse_bpm: float | None = None
+    breaths_per_min: float | None = None
     # Gathered until the next `Vitals` is due, which is cheaper than working each second.
     frames: list[Frame] = []
     fresh: list[tuple[float, float, float]] = []
@@ -126,7 +128,7 @@ class VitalsStage(Stage[Timeline, VitalsState]):
         if depth and bed_state == "still" and (presence.weighs or not (presence.moved_s or presence.unwatched)):
             vitals.no_breath_s = _rounded(breaths.since_s, 1)
         if not message.rate_wrong:
-            _add_breathing(vitals, breaths, message.scale)
+            _add_breathing(vitals, run, breaths, message.scale)
             if state.beating:
                 _add_heart(vitals, run, no_beat_s)
         return vitals
@@ -194,12 +196,14 @@ def _add_heart(vitals: Vitals, run: Run, no_beat_s: float) -> None:
         vitals.irregularity = _known(irregularity(ends_s, ibis_ms, now_s - RHYTHM_WINDOW_S, now_s), 1000)
 
 
-def _add_breathing(vitals: Vitals, breaths: Breaths, scale: float) -> None:
+def _add_breathing(vitals: Vitals, run: Run, breaths: Breaths, scale: float) -> None:
     vitals.recent_respiration_rate_per_min = recent = _known(breaths.recent_per_min / scale, 10)
     if breaths.since_s < PAUSE_S or recent:
         rate = _known(breaths.rate_per_min / scale, 10)
-        changed = rate and recent and abs(recent / rate - 1) > NEW_BREATHING
-        vitals.respiration_rate_per_min = recent if changed else rate
+        if rate and recent and abs(recent / rate - 1) > NEW_BREATHING:
+            rate = recent if abs((run.breaths_per_min or 0) / recent - 1) < NEW_BREATHING / 2 else None
+        vitals.respiration_rate_per_min = rate
+    run.breaths_per_min = recent
 
 
 def _rounded(value: float, parts: int) -> float:

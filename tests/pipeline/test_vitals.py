@@ -261,3 +261,11 @@ def test_a_restored_stage_continues_bit_for_bit_from_a_bounded_state(eventful):
 
 def test_every_message_survives_its_topic(eventful):
     assert all(decode(type(m), encode(m)) == m for m in only(Vitals | Hrv | Alert, eventful))
+
+
+def test_a_sigh_gives_no_wild_breathing_rate(monkeypatch):
+    monkeypatch.setattr("wardbeat.simulator.lungs.SIGH_CHANCE", 0.06)
+    out = only(Vitals, play(Scenario(15, breaths_per_min=16), 900))
+    rates = [rate for v in out for rate in (v.respiration_rate_per_min, v.recent_respiration_rate_per_min) if rate]
+    assert len(rates) > len(out)
+    assert rates == pytest.approx([16] * len(rates), rel=0.3)
