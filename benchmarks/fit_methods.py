@@ -84,19 +84,22 @@ def examples(method: Any, beds: Sequence[Bed]) -> tuple[NDArray[np.float64], NDA
     """The features of every candidate, and whether it was correct."""
     features: list[Sequence[float]] = []
     labels: list[bool] = []
+    reported: list[int] = []
 
     def record(row: Sequence[float]) -> float:
+        """Stands in for the quality with the row's number from 1, since not every candidate is reported."""
         features.append(row)
-        return 0.0
+        return len(features)
 
     for messages, beats_s in beds:
         estimator: Any = estimator_class(method)(len(messages[0].signal))
         estimator.quality = record
         found = [interval for m in messages for interval in estimator.push(m.frame, m.signal)[0]]
+        reported += [int(interval.quality) - 1 for interval in found]
         labels += list(
             correct(np.array([i.time_s for i in found]), np.array([i.ibi_ms / 1000 for i in found]), beats_s)
         )
-    return np.array(features), np.array(labels)
+    return np.array(features)[reported], np.array(labels)
 
 
 @click.command(help=__doc__)
