@@ -128,7 +128,8 @@ def _run_sections(
         if abs(x[i]) <= LARGEST_SAMPLE:
             if lost_run > RESTART_S * rate_hz:
                 offset = x[i]
-                z[:] = 0.0
+                for s in range(len(sos)):
+                    z[s, 0] = z[s, 1] = 0.0
             lost_run = 0.0
             if x[i] != last:
                 liveliness += forget * (1 - liveliness)
@@ -187,7 +188,8 @@ def _interpolate(wave: NDArray[np.float64], rate_hz: float, phase: float, lost: 
 def _inspect(x: NDArray[np.float64], fallback: float) -> tuple[float, int]:
     """The mean of the real samples, and FLAT, CLIPPED or 0."""
     total, count, top, bottom, step, before = 0.0, 0, -np.inf, np.inf, np.inf, np.inf
-    for value in x:
+    for i in range(len(x)):
+        value = x[i]
         if abs(value) <= LARGEST_SAMPLE:
             total, count = total + value, count + 1
             top, bottom = max(top, value), min(bottom, value)
@@ -198,7 +200,8 @@ def _inspect(x: NDArray[np.float64], fallback: float) -> tuple[float, int]:
     if top == bottom:
         return top, FLAT
     at_top = at_bottom = 0
-    for value in x:
+    for i in range(len(x)):
+        value = x[i]
         at_top += value == top
         at_bottom += value == bottom
     plateau = max(at_top, at_bottom) >= max(CLIPPED_SHARE * len(x), 4)

@@ -8,6 +8,7 @@ from pipeline.jit import kernel
 from schemas.inner import FLAT, LOST, TENTHS, WORKING_RATE_HZ
 
 HISTORY_S = 30
+FEWEST_S = 3
 RESTING_QUANTILE = 0.35  # low, so that the resting level outlasts a movement of 20 s
 ONSET_RATIO = 3.0  # above an ectopic beat or a deep breath
 ONGOING_RATIO = 2.2
@@ -43,22 +44,22 @@ def mark_movement(
     channels = len(signal)
     width = WORKING_RATE_HZ // TENTHS
     slot = int(carry[_SECONDS]) % HISTORY_S
-    ratios = np.zeros((TENTHS, channels))
-    scratch = np.empty(HISTORY_S)
+    ratios = np.empty((TENTHS, channels), np.float32)
     live = steady = 0
     for c in range(channels):
+        known = 0
         for i in range(HISTORY_S):
-            scratch[i] = peaks[c, i]
-        resting = _quantile(scratch, RESTING_QUANTILE, 3)
+            known += peaks[c, i] > 0
+        resting = _quantile(peaks, c, RESTING_QUANTILE) if known >= FEWEST_S else 0.0
         peak = 0.0
         for k in range(TENTHS):
             power = 0.0
             for j in range(k * width, (k + 1) * width):
-                power += np.float64(signal[c, j]) ** 2
+                value = np.float64(signal[c, j])
+                power += value * value
             strength = np.sqrt(power / width)
             peak = max(peak, strength)
-            if resting > 0 and not faults[c] & FLAT:
-                ratios[k, c] = strength / resting
+            ratios[k, c] = min(strength / resting, 1e30) if resting > 0 and not faults[c] & FLAT else 0.0
         # Two seconds hold a beat even at 30 bpm.
         peaks[c, slot] = 0.0 if faults[c] & (FLAT | LOST) else max(peak, last_peak[c])
         last_peak[c] = peak
@@ -70,7 +71,7 @@ def mark_movement(
     carry[_SECONDS] += 1
     moving, activity = 0, 0.0
     for k in range(TENTHS):
-        ratio = _quantile(ratios[k], 0.5, 1)
+        ratio = _quantile(ratios, k, 0.5)
         activity = max(activity, ratio)
         if ratio > (ONGOING_RATIO if carry[_HOLD] else ONSET_RATIO):
             carry[_HOLD] = HOLD_TENTHS + 1
@@ -87,15 +88,17 @@ def mark_movement(
 
 
 @kernel
-def _quantile(values: NDArray[np.float64], share: float, fewest: int) -> float:
-    """Of the values above 0, which it sorts in place; 0 where there are too few."""
-    count = 0
-    for value in values:
-        if value > 0:
-            i = count
-            while i and values[i - 1] > value:
-                values[i] = values[i - 1]
-                i -= 1
-            values[i] = value
-            count += 1
-    return float(values[int(share * count)]) if count >= fewest else 0.0
+def _quantile(table: NDArray[np.float32], row: int, share: float) -> float:
+    """Of a row's values above 0; 0 where there is none. It counts, which needs no branch, instead of sorting."""
+    length, zeros = table.shape[1], 0
+    for j in range(length):
+        zeros += table[row, j] == 0
+    place, found = zeros + int(share * (length - zeros)), 0.0
+    for i in range(length):
+        if table[row, i] > found:
+            below = 0
+            for j in range(length):
+                below += table[row, j] < table[row, i]
+            if below <= place:
+                found = table[row, i]
+    return found

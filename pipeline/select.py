@@ -16,7 +16,8 @@ from schemas.inner import CLIPPED, FLAT, LOST, WORKING_RATE_HZ, Filtered, Select
 AGREEMENT_WEIGHT = 0.5
 HALF_RATE_HZ = WORKING_RATE_HZ // 2
 MIN_LAG = HALF_RATE_HZ // 3
-MAX_LAG = HALF_RATE_HZ * 2
+LAGS = 96  # a little past 2 s, to fill the processor's vectors
+MAX_LAG = MIN_LAG + LAGS - 1
 QUALITY_MEMORY_S = 15
 JUDGED_AFTER_S = 5
 # Only noise: low in itself, and far below the best channel. In an empty bed all are low, and all stay.
@@ -61,7 +62,7 @@ class SelectStage(Stage[Filtered, SelectState]):
         if frame.opens or known is None or len(known.rank) != count:
             known = self.state.channels = Channels(
                 np.zeros((count, MAX_LAG + HALF_RATE_HZ), np.float32),
-                np.zeros((count, MAX_LAG - MIN_LAG + 1), np.float32),
+                np.zeros((count, LAGS), np.float32),
                 np.zeros((count, count)),
                 np.zeros((count, 9)),
                 np.arange(count),
@@ -87,8 +88,7 @@ def _observe(
     facts: NDArray[np.float64],
 ) -> None:
     """Update each channel's running facts. `second` holds the frame's loads, levels and faults."""
-    lags = correlation.shape[1]
-    fresh = np.empty(lags, np.float32)
+    fresh = np.empty(LAGS, np.float32)
     for c in range(len(signal)):
         fact, past = facts[c], history[c]
         level, faults = second[1, c], int(second[2, c])
@@ -97,7 +97,8 @@ def _observe(
             fact[_LOAD] += weight * (second[0, c] - fact[_LOAD])
         for i in range(MAX_LAG):
             past[i] = past[i + HALF_RATE_HZ]
-        past[MAX_LAG:] = 0.0
+        for i in range(HALF_RATE_HZ):
+            past[MAX_LAG + i] = 0.0
         if blocked:
             continue  # movement clips every channel, and says nothing of any
         fact[_FAULTY] += ((faults & (FLAT | CLIPPED | LOST) != 0) - fact[_FAULTY]) / FAULT_MEMORY_S
@@ -111,19 +112,20 @@ def _observe(
             # The slope, so that slow wander does not count; scaled, so that every second counts alike in any unit.
             value = np.float64(signal[c, 2 * i]) + signal[c, 2 * i + 1]
             past[MAX_LAG + i] = min(max((value - fact[_LAST]) / level, -100.0), 100.0)
-            power += past[MAX_LAG + i] ** 2
+            power += past[MAX_LAG + i] * past[MAX_LAG + i]
             fact[_LAST] = value
-        fresh[:] = 0.0
+        for k in range(LAGS):
+            fresh[k] = 0.0
         for i in range(HALF_RATE_HZ):
-            now, earlier = past[MAX_LAG + i], past[i : i + lags]
-            for k in range(lags):
-                fresh[k] += now * earlier[k]
+            now = past[MAX_LAG + i]
+            for k in range(LAGS):
+                fresh[k] += now * past[i + k]
         fact[_POWER] += weight * (power - fact[_POWER])
         peak = total = 0.0
-        for k in range(lags):
+        for k in range(LAGS):
             correlation[c, k] += weight * (fresh[k] - correlation[c, k])
             peak, total = max(peak, correlation[c, k]), total + abs(correlation[c, k])
-        fact[_PERIODICITY] = (peak - np.pi / 2 * total / lags) / max(fact[_POWER], 1e-12)
+        fact[_PERIODICITY] = (peak - np.pi / 2 * total / LAGS) / max(fact[_POWER], 1e-12)
 
 
 @kernel
