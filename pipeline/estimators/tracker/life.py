@@ -76,7 +76,7 @@ def is_heart(model: Model, excerpt: Excerpt, track: Track, band: np.ndarray | No
     unexplained = power(rest.signal) / power(excerpt.signal)
     if _swells(model, rest, track) or (unexplained > _UNLIKE and _changes_shape(model, rest, track)):
         return True
-    return band is None and not wary and wander > _EXACT and unexplained > _UNLIKE and not keeps_time(track)
+    return band is None and not wary and wander > 1.3 * _EXACT and unexplained > _UNLIKE and not keeps_time(track)
 
 
 def _swells(model: Model, rest: Excerpt, track: Track) -> bool:

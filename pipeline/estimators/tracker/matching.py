@@ -130,7 +130,7 @@ def _highest(peaks: np.ndarray, count: int) -> np.ndarray:
 
 
 @kernel
-def _between(fraction: float) -> tuple[np.float32, np.float32, np.float32, np.float32]:
+def _between(fraction: float) -> tuple[np.float32, ...]:
     """The weights of four samples for a point between the middle two (Keys' cubic)."""
     f, g = fraction, 1 - fraction
     return (

@@ -52,11 +52,14 @@ class Model(msgspec.Struct):
         """The power that these beats account for: in the sensor's unit squared, and as a share of all."""
         signal = tame(excerpt.signal)
         length = self.template.shape[1]
-        total = power(signal)
-        own = total - power(
-            without(signal, self.shape, _BEFORE - self.lead, length, track.table[AT], track.table[BEAT])
-        )
-        return own, own / total if total else 0.0
+        rest = without(signal, self.shape, _BEFORE - self.lead, length, track.table[AT], track.table[BEAT])
+        totals = [power(row) for row in signal[:, None]]
+        owns = [total - power(row) for total, row in zip(totals, rest[:, None], strict=True)]
+        if not sum(totals):
+            return 0.0, 0.0
+        # Channel by channel as well, or one loud and useless channel would hide what the others show.
+        each = sum(own / total for own, total in zip(owns, totals, strict=True) if total) / len(totals)
+        return sum(owns), max(sum(owns) / sum(totals), each)
 
 
 def window(usual: float) -> tuple[int, int]:

@@ -42,6 +42,7 @@ _TAIL = 1  # the power that is normal where a premature beat would be
 _EXCESS = 2  # the power above that in doubled intervals
 _RETURNS = 3  # how often, lately, a doubled interval was followed by a normal one
 _WAS_DOUBLED = 4
+_RACING = 96  # samples: too short to hold a premature beat and its pause; this is the end of a tachycardia
 _SLOW = 115  # samples: an interval this long, followed by one of half its length, was two
 
 
@@ -50,30 +51,6 @@ def new_pace(table: np.ndarray, usual: float) -> np.ndarray:
     sure = table[:, table[CHANCE] > 0.7]
     lengths = np.sort(sure[AT] - table[AT, sure[PREVIOUS].astype(np.intp)])
     return np.array([lengths[len(lengths) // 5] if len(lengths) else usual, 0.2, 0.15, 0.0, 0.0])
-
-
-@kernel
-def _rival(table: np.ndarray, first: int, last: int, margin: float) -> float:
-    """The best match between two candidates, at least `margin` samples from both."""
-    best = 0.0
-    for k in range(first + 1, last):
-        if min(table[AT, k] - table[AT, first], table[AT, last] - table[AT, k]) > margin:
-            best = max(best, table[MATCH, k])
-    return best
-
-
-@kernel
-def skips_beats(table: np.ndarray) -> bool:
-    """Whether the middles of the newest intervals match about as well as their ends: the rate is twice as high."""
-    middles = ends = 0.0
-    count = 0
-    for i in range(table.shape[1] - 1, -1, -1):
-        if table[CHANCE, i] > _LIKELY and count < 4:
-            j = int(table[PREVIOUS, i])
-            middles += _rival(table, j, i, max(0.42 * (table[AT, i] - table[AT, j]), 28.0))
-            ends += (table[MATCH, i] + table[MATCH, j]) / 2
-            count += 1
-    return count >= 3 and middles > 0.8 * ends
 
 
 @kernel
@@ -90,7 +67,7 @@ def _power(signal: np.ndarray, middle: int) -> float:
 def _hidden_beat(signal: np.ndarray, start: int, end: int, sure: bool, pace: np.ndarray) -> tuple[float, float]:
     """How nearly an interval is twice the normal one, and how much suggests a beat inside it; both 0-1."""
     length, base = end - start, pace[_BASE]
-    doubled = min(max((length / base - 1.45) / 0.3, 0.0), 1.0)
+    doubled = min(max((length / base - 1.45) / 0.3, 0.0), 1.0) if length > _RACING else 0.0
     early = start + int(0.6 * base)
     loudest = _power(signal, early)
     for middle in range(early + 8, min(end - 38, start + int(1.2 * base)), 8):
@@ -149,7 +126,10 @@ def judge(
         if size < _FADED * beats:
             continue
         j = int(table[PREVIOUS, i])
-        start, weaker, rival = table[AT, j], min(table[MATCH, i], table[MATCH, j]), _rival(table, j, i, 28.0)
+        start, weaker, rival = table[AT, j], min(table[MATCH, i], table[MATCH, j]), 0.0
+        for k in range(j + 1, i):
+            if min(table[AT, k] - start, end - table[AT, k]) > 28:
+                rival = max(rival, table[MATCH, k])
         away = np.log((end - start) / usual)
         doubled, hidden = _hidden_beat(signal, int(start) + lead, int(end) + lead, chance > 0.8, pace)
         clues = (

@@ -14,6 +14,7 @@ from schemas.inner import WORKING_RATE_HZ
 
 ALONE = 0.58  # a source with this share of the power leaves no room for one as strong
 _CLEARLY_STRONGER = 1.4  # in power
+_FLAWLESS = 0.9  # a share that the mean beat of a real heart does not explain
 _BEYOND_DOUBT = 22.0  # evidence
 
 
@@ -74,7 +75,9 @@ def search(excerpt: Excerpt, band: np.ndarray, wary: bool) -> Finding:
         return Finding(life.breathes(band, excerpt, WORKING_RATE_HZ))
     model, track, trial, passed = first
     breathing = life.breathes(band, excerpt, model.habit.usual)
-    alive = passed and life.is_heart(model, excerpt, track, band if breathing else None, wary)
+    alive = passed and life.is_heart(
+        model, excerpt, track, band if breathing else None, wary or trial.share > _FLAWLESS
+    )
     regular = life.is_steady(track)
     dominant = alive and not regular and trial.share > ALONE
     if (alive or breathing) and not dominant:
@@ -89,7 +92,7 @@ def search(excerpt: Excerpt, band: np.ndarray, wary: bool) -> Finding:
                 return Finding(breathing, doubt="two hearts")
     if alive:
         return Finding(breathing, Sources(model, paced=regular), trial.power)
-    return Finding(breathing, doubt="machine" if life.is_exact(track) or trial.share > 0.9 else None)
+    return Finding(breathing, doubt="machine" if life.is_exact(track) or trial.share > _FLAWLESS else None)
 
 
 def passes(trial: Trial, model: Model, excerpt: Excerpt, band: np.ndarray) -> bool:

@@ -5,7 +5,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pipeline.estimators.estimator import MAX_IBI_S, Estimator
-from pipeline.estimators.tracker import life, quality
+from pipeline.estimators.tracker import life, miscount, quality
 from pipeline.estimators.tracker.history import HISTORY_S, Excerpt, History
 from pipeline.estimators.tracker.model import Model
 from pipeline.estimators.tracker.schedule import Schedule
@@ -28,6 +28,8 @@ _LOST_S = 10
 _POOR_EVIDENCE = 0.3  # a second
 _AMPLE_EVIDENCE = 3.0
 _SUPPORT = (2.5, 6.0)  # the least that keeps a lock, and that of a new one
+_WEAKENED = 0.7  # of the template, in the size of the newest beats
+_FADED = 0.5
 _BETTER = 1.15  # in power, for a new model to replace one that works
 _GOOD_YIELD = 0.85
 _SAME_BEAT_S = 0.1  # how far one beat may be placed apart by two excerpts
@@ -173,14 +175,17 @@ class TrackerEstimator(Estimator[TrackerState]):
         excerpt = sources.cleaned(raw)
         track = heart.follow(excerpt)
         poor = excerpt.clear_s > _RESUME_S[0] and track.evidence < _POOR_EVIDENCE * excerpt.clear_s
-        if poor or quality.skips_beats(track.table):
+        miscounts, size, newest = miscount.inspect(track.table)
+        if size < _WEAKENED and not sources.paced:  # a pump may be all that is left
+            poor |= life.is_exact(track._replace(table=track.table[:, newest:].copy()))
+        if poor or miscounts:
             if now_s - state.final_s > _LOST_S:
                 self._unlock()
             return []
         if refit and excerpt.clear_s >= refit_s / 2:
             ample = track.evidence > _AMPLE_EVIDENCE * excerpt.clear_s and heart.habit.noise > 0.7
             state.support = state.support / 2 + (track.evidence if ample else heart.evidence(track))
-            if state.support < _SUPPORT[0] or (not sources.paced and life.is_exact(track)):
+            if state.support < _SUPPORT[0] or size < _FADED or (not sources.paced and life.is_exact(track)):
                 self._unlock()
                 return []
             state.fitted_s, sources.heart = now_s, heart.refitted(excerpt, track)
@@ -223,4 +228,4 @@ class TrackerEstimator(Estimator[TrackerState]):
 def _still_fits(sources: Sources, excerpt: Excerpt) -> bool:
     """A pump can match the template of a patient who has left, so a paced heart has to be searched for anew."""
     track = sources.heart.follow(excerpt)
-    return not life.keeps_time(track) and not quality.skips_beats(track.table)
+    return not life.keeps_time(track) and not miscount.inspect(track.table)[0]
