@@ -108,18 +108,29 @@ def _explain_strays(drift: Drift, sender_stamped: bool, events: list[str]) -> No
     strays = drift.strays
     if drift.wrong:
         drift.anchor = strays[-1]
-    if len(strays) < FEWEST_STRAYS:
+    if len(strays) == 1 and drift.buckets and not (drift.credible or drift.wrong):
+        # Long chunks bring so few stamps that waiting for more would publish minutes of a wrong rate.
+        pace, apart_s = _slope(drift.buckets[-1], strays[0]), strays[0][0] - drift.buckets[-1][0]
+        if (
+            apart_s > BUCKET_S
+            and pace > BURST_PACE[sender_stamped]
+            and abs(pace - 1) > LARGEST_DRIFT + LOOSE_S / apart_s
+        ):
+            _disbelieve(drift, events)
+    span_s = strays[-1][0] - strays[0][0]
+    if len(strays) < FEWEST_STRAYS and span_s < STEP_AFTER_S:
         return
     half = len(strays) // 2
     paces = sorted(_slope(a, b) for a, b in zip(strays, strays[half:], strict=False))
     low, pace, high = paces[len(paces) // 4], paces[len(paces) // 2], paces[-1 - len(paces) // 4]
-    span_s = strays[-1][0] - strays[0][0]
     if pace < BURST_PACE[sender_stamped]:
         del strays[:-FEWEST_STRAYS]
     elif abs(pace - 1) <= LARGEST_DRIFT:
         large = abs(drift.delay_s(strays[-1])) > LARGE_STEP_S and not drift.wrong
         if span_s >= STEP_AFTER_S or large:
             events.append("clock_step")
+            if span_s >= STEP_AFTER_S and not drift.credible:
+                drift.slope = pace  # they may have strayed for no step, but for a drift that is not yet known
             drift.anchor = min(strays[half:], key=drift.delay_s)
             drift.wrong, drift.buckets, drift.strays = False, [], []
     elif not drift.wrong and (low > 1 + LARGEST_DRIFT or high < 1 - LARGEST_DRIFT):

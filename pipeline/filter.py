@@ -8,9 +8,10 @@ from numpy.typing import NDArray
 
 from pipeline import bandpass
 from pipeline.movement import Movement, mark_movement, new_movement
-from pipeline.ordering import Order, put_in_order
+from pipeline.ordering import FAR_BEHIND_S, Order, put_in_order
 from pipeline.settings import StageSettings
 from pipeline.stage import Stage
+from schemas.errors import BadMessage
 from schemas.inner import (
     BREATHING_RATE_HZ,
     CLIPPED,
@@ -57,6 +58,8 @@ class Run(msgspec.Struct):
 class FilterState(msgspec.Struct):
     order: Order
     run: Run | None = None
+    newest_stamp_s: float = 0.0
+    wasted_s: float = 0.0  # of freshly stamped samples that were dropped, since a chunk was last of full use
 
 
 class FilterStage(Stage[Chunk, FilterState]):
@@ -69,7 +72,8 @@ class FilterStage(Stage[Chunk, FilterState]):
     def step(self, message: Chunk) -> list[Filtered]:
         out: list[Filtered] = []
         run = self.state.run
-        for chunk, begins in put_in_order(self.state.order, message, self.settings.pipeline.reorder_s, self.events):
+        released = put_in_order(self.state.order, message, self.settings.pipeline.reorder_s, self.events)
+        for chunk, begins in released:
             if begins or run is None:
                 if run:
                     self._close(run, out)
@@ -78,7 +82,23 @@ class FilterStage(Stage[Chunk, FilterState]):
                 self._take(run, chunk, out)
             if chunk.end:
                 self._close(run, out)
+        used = sum(chunk.samples.shape[1] for chunk, begins in released if not begins)
+        if self._is_wasted(message, used) and not (out and used):
+            raise BadMessage(
+                "out_of_sequence",
+                "this bed's chunks do not follow each other: `index` must count the stream's samples before the chunk, "
+                "`rate_hz` and the channels must stay the same, and one device must send for a bed",
+            )
         return out
+
+    def _is_wasted(self, chunk: Chunk, used: int) -> bool:
+        """A sender that miscounts would otherwise pass for one that repeats, for ever and unnoticed."""
+        state, length = self.state, chunk.samples.shape[1]
+        if 2 * used >= length or state.order.ended:
+            state.wasted_s, state.newest_stamp_s = 0.0, chunk.stamp_s
+        elif chunk.stamp_s > state.newest_stamp_s:
+            state.wasted_s, state.newest_stamp_s = state.wasted_s + length / chunk.rate_hz, chunk.stamp_s
+        return state.wasted_s > FAR_BEHIND_S + length / chunk.rate_hz
 
     def _take(self, run: Run, chunk: Chunk, out: list[Filtered]) -> None:
         if run.stretch and self._gap(run, run.stretch, chunk) > SHORT_GAP_S * run.rate_hz:

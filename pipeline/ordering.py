@@ -14,15 +14,17 @@ FAR_AHEAD_S = 30
 # No sender retries for longer, so a freshly stamped chunk further behind belongs to a restart.
 FAR_BEHIND_S = 120
 STAMP_SLACK_S = 1  # a repeat's stamp fits the stream's clock this well, drift apart
-# Another sender takes the bed when it has sent this much with no word from the present one, or LONG_TAKEOVER_S in
-# fewer chunks. So a restart is followed within seconds, and two live senders never take turns.
+# Another sender takes the bed when it has sent this much more than a chunk of the present one, with no word from
+# that; in fewer chunks, LONG_TAKEOVER_S. So a restart is followed within seconds, and two senders never take turns.
 TAKEOVER_S = 3
 TAKEOVER_CHUNKS = 3
 LONG_TAKEOVER_S = 20
 # Waiting chunks are part of a checkpoint, which has to fit a Kafka record.
 MAX_WAITING_BYTES = 200_000
 MAX_WAITING_CHUNKS = 512
-OPENING_SAMPLES = 8
+OPENING_SAMPLES = 4
+OPENINGS_REMEMBERED = 8
+STREAMS_REMEMBERED = 4
 GAPS_REMEMBERED = 8
 
 Source = tuple[str, float, int]
@@ -33,14 +35,18 @@ class Order(msgspec.Struct):
     source: Source | None = None
     next_index: int = 0
     ended: bool = False
-    opening: bytes = b""  # the stream's first samples, by which a repeat of chunk 0 is known
+    openings: dict[int, bytes] = {}  # the first samples of the stream's first chunks, to know a repeat from a restart
     last: tuple[int, bytes] = (-1, b"")  # the last chunk's index and first samples
     last_stamp_s: float = 0.0
     gaps: list[tuple[int, int]] = []
     early: list[Chunk] = []  # ahead of a missing chunk, by index
     rivals: list[Chunk] = []  # from a restart or a second sender, as they came
-    unopposed: int = 0  # how many of those came after the present sender's last chunk
     objections: int = 0  # the present sender's chunks since the first of those
+    # What one other sender has sent since the present one's last chunk.
+    streak_source: Source | None = None
+    streak_chunks: int = 0
+    streak_s: float = 0.0
+    retired: list[tuple[Source, int, int, float]] = []  # earlier streams: next index, last chunk's index and stamp
 
 
 def _source(chunk: Chunk) -> Source:
@@ -72,6 +78,9 @@ def put_in_order(order: Order, chunk: Chunk, reorder_s: float, events: list[str]
     if order.source is None:
         return _begin(order, chunk) if _length(chunk) else []
     if _source(chunk) != order.source:
+        if _is_retired(order, chunk):
+            events.append("repeated_chunk")
+            return []
         if _length(chunk) or any(rival.stream == chunk.stream for rival in order.rivals):
             return _challenge(order, chunk, reorder_s, events)
         if chunk.stream != order.source[0]:
@@ -82,9 +91,11 @@ def put_in_order(order: Order, chunk: Chunk, reorder_s: float, events: list[str]
         events.append(_why_stale(order, chunk))
         return []
     reach = _stop(order.early[-1]) if order.early else order.next_index
-    if order.ended or chunk.index > reach + FAR_AHEAD_S * chunk.rate_hz:
+    foreign = chunk.index > order.next_index and chunk.sender_stamped
+    foreign = foreign and not _fits(chunk, order.last[0], order.last_stamp_s)
+    if order.ended or foreign or chunk.index > reach + FAR_AHEAD_S * chunk.rate_hz:
         return _challenge(order, chunk, reorder_s, events)
-    if order.rivals:
+    if order.rivals or order.streak_source:
         _object(order, events)
     if not order.early and chunk.index <= order.next_index:
         return [(_advance(order, chunk, events), False)]
@@ -98,12 +109,16 @@ def put_in_order(order: Order, chunk: Chunk, reorder_s: float, events: list[str]
 
 
 def _begin(order: Order, chunk: Chunk) -> Released:
-    order.source, order.next_index, order.gaps = _source(chunk), chunk.index, []
-    order.opening = _opening(chunk) if chunk.index == 0 else b""
+    if order.source:
+        retiring = order.source, order.next_index, order.last[0], order.last_stamp_s
+        order.retired = [*order.retired[1 - STREAMS_REMEMBERED :], retiring]
+    order.source, order.next_index, order.gaps, order.openings = _source(chunk), chunk.index, [], {}
     return [(_advance(order, chunk, []), True)]
 
 
 def _advance(order: Order, chunk: Chunk, events: list[str]) -> Chunk:
+    if len(order.openings) < OPENINGS_REMEMBERED:
+        order.openings[chunk.index] = _opening(chunk)
     if chunk.index > order.next_index:
         events.append("gap")
         order.gaps = [*order.gaps[1 - GAPS_REMEMBERED :], (order.next_index, chunk.index)]
@@ -139,18 +154,39 @@ def _release(order: Order, wait_s: float, events: list[str]) -> Released:
     return released
 
 
+def _fits(chunk: Chunk, index: int, stamp_s: float) -> bool:
+    """Whether the chunk's stamp is on the same clock as that of another sample."""
+    since_s = (chunk.index - index) / chunk.rate_hz
+    return abs(chunk.stamp_s - stamp_s - since_s) <= STAMP_SLACK_S + LARGEST_DRIFT * abs(since_s)
+
+
+def _is_retired(order: Order, chunk: Chunk) -> bool:
+    """Whether it repeats a part of a stream that another has replaced."""
+    for source, next_index, index, stamp_s in order.retired:
+        if source == _source(chunk) and _stop(chunk) <= next_index:
+            recent = 0 < chunk.index > next_index - FAR_BEHIND_S * chunk.rate_hz
+            if _fits(chunk, index, stamp_s) if chunk.sender_stamped else recent:
+                return True
+    return False
+
+
 def _is_restart(order: Order, chunk: Chunk) -> bool:
     """Whether a chunk from behind is new signal under the old `stream`, and no repeat."""
-    if chunk.index == 0 and _differ(_opening(chunk), order.opening):
-        return True
+    known = order.openings.get(chunk.index)
+    if known is not None and _differ(_opening(chunk), known):
+        return chunk.index == 0 or chunk.index != order.last[0]
     near = FAR_AHEAD_S * chunk.rate_hz
     if any(_source(rival) == order.source and abs(chunk.index - _stop(rival)) < near for rival in order.rivals[-1:]):
         return True
-    since_s = (chunk.index - order.last[0]) / chunk.rate_hz
-    if abs(chunk.stamp_s - order.last_stamp_s - since_s) <= STAMP_SLACK_S + LARGEST_DRIFT * abs(since_s):
+    if _fits(chunk, order.last[0], order.last_stamp_s):
         return False
-    # Kafka stamps a retry afresh, so only the sender's own stamp shows that an early index is new.
-    return since_s < -FAR_BEHIND_S or (chunk.sender_stamped and chunk.index < near and _stop(chunk) < order.next_index)
+    if order.next_index - chunk.index > FAR_BEHIND_S * chunk.rate_hz:
+        return True
+    if chunk.sender_stamped:
+        return chunk.index < near and _stop(chunk) < order.next_index
+    # Kafka stamps a retry afresh, so its stamp shows nothing. But a retry begins where a chunk began.
+    unheard_of = known is None and chunk.index < max(order.openings, default=0)
+    return unheard_of and order.next_index - chunk.index > near and _why_stale(order, chunk) != "late_chunk"
 
 
 def _why_stale(order: Order, chunk: Chunk) -> str:
@@ -163,7 +199,7 @@ def _why_stale(order: Order, chunk: Chunk) -> str:
 
 def _object(order: Order, events: list[str]) -> None:
     """The present sender is alive. One or two of its chunks may be stragglers from before a restart; three are not."""
-    order.unopposed = 0
+    order.streak_source = None
     order.objections += 1
     if order.objections >= TAKEOVER_CHUNKS:
         kept = order.rivals[-1:] if len(order.rivals) > 1 else []  # to know that sender's next chunk by
@@ -172,15 +208,24 @@ def _object(order: Order, events: list[str]) -> None:
 
 
 def _challenge(order: Order, chunk: Chunk, reorder_s: float, events: list[str]) -> Released:
+    if order.streak_source != _source(chunk):
+        order.streak_source, order.streak_chunks, order.streak_s = _source(chunk), 0, 0.0
+    if not any(rival.index == chunk.index and _source(rival) == _source(chunk) for rival in order.rivals[-1:]):
+        order.streak_chunks += 1
+        order.streak_s += _length(chunk) / chunk.rate_hz
     order.rivals.append(chunk)
-    order.unopposed += 1
-    streak = {c.index: _length(c) for c in order.rivals[-order.unopposed :] if _source(c) == _source(chunk)}
-    streak_s = sum(streak.values()) / chunk.rate_hz
+    assert order.source is not None
+    needed_s = TAKEOVER_S + (order.next_index - order.last[0]) / order.source[1]
+    proven = order.streak_s >= max(needed_s, LONG_TAKEOVER_S * (order.streak_chunks < TAKEOVER_CHUNKS))
+    same = _source(chunk) == order.source
     # A sensor that restarts at once would catch up with its old index before it had taken over.
-    at_once = chunk.index == 0 and _source(chunk) == order.source and order.next_index <= TAKEOVER_S * chunk.rate_hz
-    proven = streak_s >= (TAKEOVER_S if len(streak) >= TAKEOVER_CHUNKS else LONG_TAKEOVER_S)
-    if proven or at_once or order.ended or (chunk.end and not order.objections) or _too_many(order.rivals):
+    at_once = same and chunk.index == 0 and order.next_index <= needed_s * chunk.rate_hz
+    resumes = same and chunk.index > order.next_index and _too_many(order.rivals)
+    if proven or at_once or order.ended or ((chunk.end or resumes) and not order.objections):
         return _take_over(order, chunk, reorder_s, events)
+    while _too_many(order.rivals):
+        events.append("second_sender")
+        del order.rivals[0]
     return []
 
 
@@ -190,7 +235,7 @@ def _take_over(order: Order, winner: Chunk, reorder_s: float, events: list[str])
         c for c in order.rivals if _source(c) == _source(winner) or (c.stream == winner.stream and not _length(winner))
     ]
     events += ["second_sender"] * (len(order.rivals) - len(own))
-    order.rivals, order.unopposed, order.objections = [], 0, 0
+    order.rivals, order.streak_source, order.objections = [], None, 0
     first, *rest = sorted(own, key=attrgetter("index"))
     assert order.source is not None
     if first.stream == order.source[0] and first.index >= order.next_index and not order.ended:

@@ -107,3 +107,20 @@ def test_a_stage_that_is_reset_in_mid_run_reuses_no_id():
     out = run(ClockStage("bed", StageSettings()), messages + restarted)
     out += run(ClockStage("bed", StageSettings()), messages[5:])
     assert len({message.id for message in out if isinstance(message, Ibi)}) == 25
+
+
+def sparse(pace, every_s):
+    messages = [accepted(second, START_S + second * pace) for second in range(900)]
+    for message in messages:
+        message.frame.stamp = None if message.frame.seq % every_s else message.frame.stamp
+    return [m for m in run(ClockStage("bed", StageSettings()), messages) if isinstance(m, Timeline)]
+
+
+@pytest.mark.parametrize("every_s", [15, 30, 60])
+def test_a_wrong_rate_is_found_at_the_second_long_chunk(every_s):
+    assert all(timeline.rate_wrong for timeline in sparse(2, every_s)[every_s:])
+
+
+@pytest.mark.parametrize(("pace", "every_s"), [(1.02, 30), (0.98, 60), (1.04, 1), (0.955, 1)])
+def test_a_drift_that_outruns_the_stamps_is_learnt(pace, every_s):
+    assert sparse(pace, every_s)[600].scale == pytest.approx(pace, abs=1e-5)

@@ -10,6 +10,7 @@ from hypothesis import strategies as st
 
 from pipeline.filter import FilterStage
 from pipeline.settings import StageSettings
+from schemas.errors import BadMessage
 from schemas.raw import Chunk
 from tests.pipeline.signals import START_S, cut, filtered, noise, tenths, waveform
 
@@ -147,3 +148,53 @@ def test_any_row_of_chunks_gives_orderly_frames_and_a_bounded_state(seed):
         saved = stage.save()
         assert len(saved) < 500_000
         stage.restore(saved)
+
+
+@pytest.mark.parametrize(
+    ("own_s", "other_s", "rate_hz", "channels"), [(30, 30, 100, 2), (5, 1, 100, 2), (1, 1, 2000, 16)]
+)
+def test_two_senders_never_take_turns_whatever_their_chunks(own_s, other_s, rate_hz, channels):
+    samples = noise(20 * own_s, channels, rate_hz)
+    own = cut(samples, rate_hz, own_s, end=False)
+    other = cut(-samples, rate_hz, other_s, stream="b", start_s=START_S + 0.5, end=False)
+    messages, events = filtered(sorted(own + other[: -own_s // other_s], key=lambda chunk: chunk.stamp_s))
+    assert {message.frame.stream for message in messages} == {"a"}
+    assert "second_sender" in events
+
+
+@pytest.mark.parametrize("ahead_s", [3, 20])
+def test_a_second_device_a_little_ahead_under_the_same_stream_is_not_spliced_in(ahead_s):
+    own, other = cut(FIRST), cut(SECOND, first=(100 + ahead_s) * 100, start_s=START_S + 100, end=False)
+    mixed = [chunk for pair in zip(own[100:140], other, strict=True) for chunk in pair]
+    assert np.array_equal(waveform(filtered(own[:100] + mixed + own[140:])[0]), clean(FIRST))
+
+
+@pytest.mark.parametrize("sender_stamped", [True, False])
+def test_a_repeat_of_the_stream_before_does_not_take_the_bed_back(sender_stamped):
+    old = cut(FIRST, end=False, sender_stamped=sender_stamped)
+    new = cut(SECOND, stream="b", start_s=START_S + 201, sender_stamped=sender_stamped)
+    messages, _ = filtered(old + new[:30] + old[-30:] + new[30:])
+    assert np.array_equal(runs(messages)[1], clean(SECOND))
+    assert len(runs(messages)) == 2
+
+
+@pytest.mark.parametrize("first", [100, 64])
+def test_a_restart_or_a_wrapped_index_is_found_without_stamps_or_chunk_0(first):
+    before = cut(FIRST[:, :6000], end=False, sender_stamped=False)
+    messages, events = filtered(before + cut(SECOND, first=first, start_s=START_S + 70, sender_stamped=False))
+    assert (len(runs(messages)), events[0]) == (2, "restart")
+
+
+@pytest.mark.parametrize(
+    "mistake",
+    [
+        lambda number, chunk: replace(chunk, index=number),
+        lambda number, chunk: replace(chunk, index=0),
+        lambda number, chunk: replace(chunk, stream=str(number), index=0),
+        lambda number, chunk: replace(chunk, rate_hz=100 + number / 1000),
+    ],
+    ids=["index counts chunks", "index stays 0", "a stream for each chunk", "measured rate"],
+)
+def test_a_sender_that_miscounts_is_told_so(mistake):
+    with pytest.raises(BadMessage, match="`index` must count"):
+        filtered([mistake(number, chunk) for number, chunk in enumerate(cut(FIRST, end=False))])
