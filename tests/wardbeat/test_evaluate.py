@@ -63,6 +63,11 @@ def test_another_persons_reference_gives_no_figures(night, tmp_path):
     assert "no alignment is credible" in result.stderr
 
 
+def test_beats_that_the_reference_missed_are_pointed_out(night, tmp_path):
+    result = evaluate(tmp_path, night[0], np.delete(night[1], [50, 100, 150]))
+    assert "3 of the reference's intervals are twice their neighbours" in result.stderr
+
+
 def test_a_wrong_ecg_channel_is_named(night, tmp_path):
     result = evaluate(tmp_path, night[0], night[0], "--ecg", "V5")
     assert result.exit_code == 1

@@ -51,3 +51,11 @@ def test_the_recording_is_never_overwritten(page_file):
     result = CliRunner().invoke(main, ["report", recording, "--rate", "100", "--out", recording])
     assert result.exit_code == 1
     assert "overwrite" in result.output
+
+
+@pytest.mark.system
+def test_the_page_draws_its_charts_in_a_browser_and_shows_the_name_as_text(page_file, screen):
+    page = screen(page_file.as_uri())
+    assert page.locator("h1").inner_text() == f"Report of {NAME}"
+    assert page.locator("figure.js-plotly-plot").count() == 8
+    assert page.evaluate("performance.getEntriesByType('resource').length") == 0

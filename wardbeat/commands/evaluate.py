@@ -54,7 +54,7 @@ def evaluate(
     """
     import msgspec
 
-    from wardbeat.evaluation.agreement import compare
+    from wardbeat.evaluation.agreement import compare, doubled
     from wardbeat.evaluation.alignment import align, align_at
     from wardbeat.evaluation.reference import read_reference
     from wardbeat.night import analyze_night
@@ -69,6 +69,11 @@ def evaluate(
     if not night.results.ibis:
         raise WardbeatError(f"{recording}: {night.results.summary}")
     lines = [f"{recording.name}: {night.results.summary}", f"{reference.name}: {len(beats_s)} beats"]
+    if suspect := doubled(beats_s):
+        lines.append(
+            f"Warning: {suspect} of the reference's intervals are twice their neighbours. If it missed a beat there, "
+            "correct it: each counts as an error of the bed's."
+        )
     click.echo("\n".join(lines), err=True)
     ends_s, ibis_ms, _ = night.columns()
     alignment = align(ends_s, ibis_ms, beats_s) if offset is None else align_at(ends_s, ibis_ms, beats_s, offset)

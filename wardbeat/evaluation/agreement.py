@@ -5,8 +5,11 @@ from dataclasses import dataclass
 import msgspec
 import numpy as np
 from numpy.typing import NDArray
+from scipy.ndimage import median_filter
 
+from pipeline.hrv import SHORT_WINDOW_S
 from schemas.errors import WardbeatError
+from schemas.results import HEART_RATE_WINDOW_S
 from wardbeat.distribution_map import DistributionMap, chi_square_distance, distribution_map
 from wardbeat.evaluation.alignment import Alignment, Floats, slots
 from wardbeat.night import Night
@@ -14,8 +17,6 @@ from wardbeat.night import Night
 WARM_UP_S = 10
 CORRECT_MS = 30
 LONGEST_TRUE_MS = 3000  # a longer interval is a hole in the reference, and nothing is judged by it
-HEART_RATE_WINDOW_S = 60
-HRV_WINDOW_S = 45
 THRESHOLDS = np.arange(0, 100) / 100
 # Migliorini et al. (2014) add up sensitivity, coverage, relative error and the share of false beats, weighted for
 # high sensitivity and very few errors. These weights are Wardbeat's, in that spirit.
@@ -77,6 +78,12 @@ class Agreement:
     maps: tuple[DistributionMap, DistributionMap]  # the recording's and the reference's
 
 
+def doubled(beats_s: Floats) -> int:
+    """How many of the reference's intervals are twice their neighbours, as where its detector missed a beat."""
+    truth_s = np.diff(beats_s)
+    return int(np.count_nonzero(np.abs(truth_s / median_filter(truth_s, 11, mode="mirror") - 2) < 0.2))
+
+
 def compare(night: Night, beats_s: Floats, alignment: Alignment) -> Agreement:
     pairs = _pair(night, (None,), beats_s, alignment)
     if not len(pairs.slots) or not len(pairs.wanted):
@@ -101,7 +108,7 @@ def compare(night: Night, beats_s: Floats, alignment: Alignment) -> Agreement:
         if vitals.heart_rate_bpm and (true := truth_before(vitals.time_s, HEART_RATE_WINDOW_S)) is not None:
             heart_rate.append(vitals.heart_rate_bpm / scale - 60_000 / true.mean())
     for hrv in night.results.hrv:
-        true = truth_before(hrv.time_s, HRV_WINDOW_S) if hrv.window_s == HRV_WINDOW_S else None
+        true = truth_before(hrv.time_s, SHORT_WINDOW_S) if hrv.window_s == SHORT_WINDOW_S else None
         if true is not None and hrv.sdnn_ms is not None:
             sdnn.append(hrv.sdnn_ms - true.std(ddof=1))
         if true is not None and hrv.rmssd_ms is not None:

@@ -6,14 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from schemas.results import Alert, Hrv, Vitals
+from pipeline.vitals import HRV_EVERY_S
+from schemas.results import VITALS_EVERY_S, Alert, Hrv, Vitals
 from wardbeat.night import Night
 from wardbeat.pages.charts import BLUE, GREEN, GREY, ORANGE, RED, Chart, Trace, axes, heatmap, line, points
 from wardbeat.pages.render import Fact, Page, Table
 from wardbeat.recordings.recording import format_duration
 
-VITALS_EVERY_S = 5
-HRV_EVERY_S = 15
 COVERAGE_BARS = 120
 NEIGHBOUR_SLACK_S = 0.1
 STATE_COLOURS = {"unknown": GREY, "empty": "#16222d", "moving": ORANGE, "still": GREEN}
@@ -47,16 +46,14 @@ def report_page(name: str, lines: list[str], night: Night) -> Page:
     ends_s, ibis_ms, _ = night.columns()
     short, long = ([hrv for hrv in night.results.hrv if (hrv.window_s == 45) == wanted] for wanted in (True, False))
     regular = [hrv for hrv in short if not hrv.irregular]
-    in_bed_s = min(
-        VITALS_EVERY_S * sum(v.state in ("still", "moving") for v in night.results.vitals), night.recording.duration_s
-    )
-    not_empty_s = night.recording.duration_s - VITALS_EVERY_S * sum(v.state == "empty" for v in night.results.vitals)
+    in_bed = [vitals for vitals in night.results.vitals if vitals.state in ("still", "moving")]
+    in_bed_s = VITALS_EVERY_S * len(in_bed)
+    stops_s = np.array([vitals.time_s for vitals in in_bed])
+    covered_s = np.sum(_covered_s(night, stops_s) - _covered_s(night, stops_s - VITALS_EVERY_S))
     facts = [
         Fact("Time in bed", format_duration(in_bed_s)),
-        Fact("Of that, moving", format_duration(VITALS_EVERY_S * sum(v.movement or 0 for v in night.results.vitals))),
-        Fact(
-            "Coverage while in bed", round(min(ibis_ms.sum() / 10 / not_empty_s, 100)) if not_empty_s > 0 else None, "%"
-        ),
+        Fact("Of that, moving", format_duration(VITALS_EVERY_S * sum(v.movement or 0 for v in in_bed))),
+        Fact("Coverage while in bed", round(100 * covered_s / in_bed_s) if in_bed else None, "%"),
         Fact("Median heart rate", _median(night.results.vitals, "heart_rate_bpm"), "bpm"),
         Fact("Median breathing", _median(night.results.vitals, "respiration_rate_per_min"), "a minute"),
         Fact("Median SDNN", _median(regular, "sdnn_ms"), "ms"),
@@ -147,15 +144,19 @@ def _states(night: Night, clock: _Clock) -> list[Trace]:
     return traces
 
 
-def _coverage(night: Night, clock: _Clock) -> Trace:
+def _covered_s(night: Night, until_s: np.ndarray) -> np.ndarray:
+    """The time inside validated intervals so far, which rises along each and stays level between them."""
     ends_s, ibis_ms, _ = night.columns()
+    knots_s = np.maximum.accumulate(np.append(0, np.column_stack((ends_s - ibis_ms / 1000, ends_s))))
+    so_far_s = np.append(0, np.cumsum(np.diff(knots_s) * (np.arange(len(knots_s) - 1) % 2)))
+    return np.asarray(np.interp(until_s, knots_s, so_far_s))
+
+
+def _coverage(night: Night, clock: _Clock) -> Trace:
     edges_s = np.linspace(
         0, night.recording.duration_s, int(np.clip(night.recording.duration_s / 10, 1, COVERAGE_BARS)) + 1
     )
-    # The covered time so far rises along each interval and stays level between them.
-    knots_s = np.maximum.accumulate(np.append(0, np.column_stack((ends_s - ibis_ms / 1000, ends_s))))
-    covered_s = np.append(0, np.cumsum(np.diff(knots_s) * (np.arange(len(knots_s) - 1) % 2)))
-    share_pct = 100 * np.diff(np.interp(edges_s, knots_s, covered_s)) / np.diff(edges_s)
+    share_pct = 100 * np.diff(_covered_s(night, edges_s)) / np.diff(edges_s)
     trace = line("Coverage", clock.times(edges_s), np.append(share_pct, share_pct[-1]), GREEN, shape="hv")
     return trace | {"fill": "tozeroy"}
 
