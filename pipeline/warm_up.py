@@ -18,3 +18,7 @@ def warm_up(settings: StageSettings) -> None:
     noise = np.random.default_rng(0).normal(0, 0.03, (2, len(time_s))) * np.where(abs(time_s - 90) < 2, 300, 1)
     samples = np.array([[50.0], [40.0]]) + body + noise
     Chain("warm-up", settings).push(Chunk("warm-up", "warm-up", 0, RATE_HZ, samples, 0.0, end=True))
+
+
+if __name__ == "__main__":
+    warm_up(StageSettings())

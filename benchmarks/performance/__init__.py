@@ -1,0 +1,1 @@
+"""`make bench`: what a bed costs, beside the alternatives, on Apache Kafka."""

@@ -1,0 +1,137 @@
+"""The ward that the benchmarks send, and the intervals that must come back."""
+
+import time
+from collections import defaultdict
+from dataclasses import dataclass, field
+from functools import cache
+
+import confluent_kafka
+import numpy as np
+from numpy.typing import NDArray
+
+from agents.connection import KafkaSettings
+from pipeline.chain import Chain
+from pipeline.settings import StageSettings
+from schemas import topics
+from schemas.message import decode, encode
+from schemas.raw import Chunk, PackedChunk
+from schemas.results import Ibi, utc
+from wardbeat.simulator import Scenario, simulate
+
+PATIENTS = 8  # the beds take turns among them, so that sending is cheap and the right answer is known
+RATE_HZ = 100
+LONGEST_S = 660
+PATIENCE_S = 60
+
+
+def scenario(patient: int) -> Scenario:
+    return Scenario(seed=900 + patient, heart_rate_bpm=56 + 5 * patient, movements_per_hour=6)
+
+
+@cache
+def samples(patient: int) -> NDArray[np.int16]:
+    return np.round(simulate(scenario(patient), LONGEST_S).samples).astype("<i2")
+
+
+def chunks(patient: int, seconds: int) -> list[Chunk]:
+    parts = np.split(samples(patient)[:, : seconds * RATE_HZ].astype(float), seconds, axis=1)
+    return [Chunk("bed", "s", second * RATE_HZ, RATE_HZ, part, second) for second, part in enumerate(parts)]
+
+
+@cache
+def expected(patient: int, seconds: int) -> list[tuple[int, float, float]]:
+    """Each interval's time and length, after the second of signal that decides it."""
+    chain = Chain("bed", StageSettings())
+    return [
+        (second, message.time_s, message.ibi_ms)
+        for second, chunk in enumerate(chunks(patient, seconds))
+        for message in chain.push(chunk)
+        if isinstance(message, Ibi)
+    ]
+
+
+@dataclass
+class Ward:
+    """Sends `seconds` of signal for each bed, and takes the intervals that come back."""
+
+    kafka: KafkaSettings
+    beds: int
+    seconds: int
+    parts: int = 1  # chunks in a second
+    sent_s: dict[tuple[int, int], float] = field(default_factory=dict)
+    received: dict[int, list[tuple[float, bytes]]] = field(default_factory=lambda: defaultdict(list))
+    slowest_send_s: float = 0.0  # how far the sender itself fell behind
+
+    def __post_init__(self) -> None:
+        client = {"bootstrap.servers": self.kafka.broker, "log_level": 0}
+        self._producer = confluent_kafka.Producer(client | {"linger.ms": 20, "enable.idempotence": True})
+        self._consumer = confluent_kafka.Consumer(client | {"group.id": "unused", "enable.auto.commit": False})
+        topic = self.kafka.topic(topics.VALIDATED)
+        self._consumer.assign([confluent_kafka.TopicPartition(topic, p, 0) for p in range(self.kafka.partitions)])
+        self.intervals = sum(len(expected(bed % PATIENTS, self.seconds)) for bed in range(self.beds))
+        self._began_s, self._stamp_s, self._turn = 0.0, int(time.time()), 0
+
+    def send_until(self, second: int, in_real_time: bool = True) -> None:
+        """The beds' chunks are spread evenly over each second."""
+        self._began_s = self._began_s or time.monotonic()
+        turns_a_second, length = self.beds * self.parts, RATE_HZ // self.parts
+        while self._turn < second * turns_a_second:
+            due_s = self._began_s + self._turn / turns_a_second
+            while in_real_time and (early_s := due_s - time.monotonic()) > 0:
+                self._receive(max(early_s, 0.01))
+            self.slowest_send_s = max(self.slowest_send_s, time.monotonic() - due_s)
+            part, bed = divmod(self._turn, self.beds)
+            chunk = PackedChunk(
+                bed=str(bed),
+                stream="s",
+                index=part * length,
+                rate_hz=RATE_HZ,
+                time=utc(self._stamp_s + part / self.parts),
+                channels=4,
+                dtype="int16",
+                samples=samples(bed % PATIENTS)[:, part * length : (part + 1) * length].tobytes(),
+            )
+            self._producer.produce(self.kafka.topic(topics.RAW), encode(chunk), chunk.bed)
+            self.sent_s[bed, part // self.parts] = time.monotonic()
+            self._turn += 1
+            if self._turn % 1000 == 0:
+                self._producer.poll(0)
+        if not in_real_time and self._producer.flush(PATIENCE_S):
+            raise RuntimeError("the broker did not take the backlog")
+
+    def restart_clock(self) -> None:
+        """The next chunk is due now."""
+        self._began_s, self.slowest_send_s = time.monotonic() - self._turn / self.beds / self.parts, 0.0
+
+    def _receive(self, wait_s: float) -> None:
+        for record in self._consumer.consume(5000, wait_s):
+            self.received[int(record.key())].append((time.monotonic(), record.value()))
+
+    def wait_for(self, count: int) -> None:
+        """Until so many messages have come back, or none has for long."""
+        had, since_s = -1, time.monotonic()
+        while (have := sum(map(len, self.received.values()))) < count:
+            if have > had:
+                had, since_s = have, time.monotonic()
+            elif time.monotonic() - since_s > PATIENCE_S:
+                raise RuntimeError(f"only {have} of {count} messages came back")
+            self._receive(0.05)
+
+    def check(self) -> NDArray[np.float64]:
+        """Raise unless every bed gave exactly the right intervals. Returns rows of signal time and latency."""
+        self.wait_for(self.intervals)
+        rows = []
+        for bed in range(self.beds):
+            first: dict[str, tuple[float, Ibi]] = {}
+            for arrived_s, value in self.received[bed]:
+                ibi = decode(Ibi, value)
+                first.setdefault(ibi.id, (arrived_s, ibi))
+            right = expected(bed % PATIENTS, self.seconds)
+            if [(ibi.time_s, ibi.ibi_ms) for _, ibi in first.values()] != [row[1:] for row in right]:
+                raise RuntimeError(f"bed {bed} gave other intervals than the stages do in one process")
+            arrivals = zip(first.values(), right, strict=True)
+            rows += [(second, arrived_s - self.sent_s[bed, second]) for (arrived_s, _), (second, _, _) in arrivals]
+        return np.array(rows)
+
+    def close(self) -> None:
+        self._consumer.close()
