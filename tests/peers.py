@@ -1,5 +1,6 @@
 """Other people's programs, against which the tests check Wardbeat. Each is downloaded on its first use."""
 
+import fcntl
 import hashlib
 import os
 import shutil
@@ -29,11 +30,13 @@ def run(*command, **options):
 
 def _cached(name, recipe, make):
     folder = CACHE / f"{name}-{hashlib.sha256(recipe).hexdigest()[:12]}"
-    if not folder.is_dir():
-        CACHE.mkdir(exist_ok=True)
-        scratch = Path(tempfile.mkdtemp(dir=CACHE))  # so that a download that broke off is never taken for whole
-        make(scratch)
-        scratch.rename(folder)
+    CACHE.mkdir(exist_ok=True)
+    with (CACHE / f"{name}.lock").open("w") as lock:
+        fcntl.flock(lock, fcntl.LOCK_EX)  # tests run in several processes
+        if not folder.is_dir():
+            scratch = Path(tempfile.mkdtemp(dir=CACHE))  # so that a download that broke off is never taken for whole
+            make(scratch)
+            scratch.rename(folder)
     return folder
 
 
