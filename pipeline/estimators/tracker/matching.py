@@ -151,7 +151,7 @@ def average(signal: np.ndarray, starts: np.ndarray, weights: np.ndarray, length:
         if weights[i] > _NEGLIGIBLE and first >= 0 and first + length + 3 <= signal.shape[1]:
             a, b, c, d = _between(starts[i] - first - 1)
             weight = np.float32(weights[i])
-            total += weight
+            total += weights[i]
             for channel in range(len(signal)):
                 row, out = signal[channel, first:], mean[channel]
                 for t in range(length):

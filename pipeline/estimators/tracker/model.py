@@ -38,6 +38,8 @@ class Model(msgspec.Struct):
 
     def refitted(self, excerpt: Excerpt, track: Track, afresh: bool = False) -> "Model":
         habit = track.habit(self.habit, 1.0 if afresh else 1 / min(self.fits + 1, _HABIT_MEMORY))
+        # The mean beat of a fast rate has the next beat in it, which would split the intervals of a slower one.
+        afresh |= habit.usual > 1.4 * self.habit.usual and self.habit.usual < _AFTER and habit.erratic < 0.4
         return fit(excerpt, track, self.lead, habit, None if afresh else self)
 
     def removed_from(self, excerpt: Excerpt, track: Track, sized: bool = False) -> Excerpt:
