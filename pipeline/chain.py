@@ -13,7 +13,6 @@ from pipeline.stage import Stage
 from pipeline.validate import ValidateStage
 from pipeline.vitals import VitalsStage
 from schemas import topics
-from schemas.inner import Inner
 from schemas.message import Message
 from schemas.raw import Chunk
 
@@ -27,6 +26,7 @@ STAGES: dict[str, type[Stage[Any, Any]]] = {
     topics.TIMELINE: VitalsStage,
     topics.VITALS: AlertsStage,
 }
+RETURNED = {topics.VALIDATED, topics.TIMELINE, topics.VITALS, topics.HRV, topics.ALERTS}
 
 
 class Chain:
@@ -42,7 +42,7 @@ class Chain:
 
     def _deliver(self, stage: Stage[Any, Any], message: Any, out: list[Message]) -> None:
         for result in stage.step(message):
-            if not isinstance(result, Inner) or result.TOPIC == topics.TIMELINE:
+            if result.TOPIC in RETURNED:
                 out.append(result)
             if reader := self.stages.get(result.TOPIC):
                 self._deliver(reader, result, out)

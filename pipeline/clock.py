@@ -37,7 +37,7 @@ class ClockStage(Stage[Accepted, ClockState]):
             frame=frame,
             intervals=[_corrected(interval, drift) for interval in message.intervals],
             final_s=message.final_s,
-            start_unix_s=round(drift.unix_s(frame.start_s), 3),
+            start_unix_s=round(drift.unix_s(frame.start_s) * 1000) / 1000,
             scale=drift.scale,
             rate_wrong=drift.wrong,
         )

@@ -68,12 +68,14 @@ class FilterStage(Stage[Chunk, FilterState]):
     def __init__(self, bed: str, settings: StageSettings) -> None:
         super().__init__(bed, settings)
         self.state = FilterState(Order())
+        self._scratch = _scratch(0)
 
     def step(self, message: Chunk) -> list[Filtered]:
         out: list[Filtered] = []
-        run = self.state.run
+        run, used = self.state.run, 0
         released = put_in_order(self.state.order, message, self.settings.pipeline.reorder_s, self.events)
         for chunk, begins in released:
+            used += 0 if begins else chunk.samples.shape[1]
             if begins or run is None:
                 if run:
                     self._close(run, out)
@@ -82,7 +84,6 @@ class FilterStage(Stage[Chunk, FilterState]):
                 self._take(run, chunk, out)
             if chunk.end:
                 self._close(run, out)
-        used = sum(chunk.samples.shape[1] for chunk, begins in released if not begins)
         if self._is_wasted(message, used) and not (out and used):
             raise BadMessage(
                 "out_of_sequence",
@@ -125,6 +126,9 @@ class FilterStage(Stage[Chunk, FilterState]):
         if stretch.pending.size:
             samples = np.concatenate((stretch.pending, samples), axis=1)
         while samples.shape[1] >= (n := run.first_index(stretch.second + 1) - run.first_index(stretch.second)):
+            if samples.shape[1] == n and not stretch.pending.size:  # the usual chunk, which needs no cutting
+                out.append(self._frame(run, stretch, samples, closes=False))
+                return
             out.append(self._frame(run, stretch, samples[:, :n], closes=False))
             samples = samples[:, n:]
         stretch.pending = samples.copy()
@@ -137,13 +141,12 @@ class FilterStage(Stage[Chunk, FilterState]):
             run.stretch = None
 
     def _frame(self, run: Run, stretch: Stretch, raw: NDArray[np.float64], closes: bool) -> Filtered:
-        signal = np.empty((run.channels, WORKING_RATE_HZ), np.float32)
-        breathing = np.empty((run.channels, BREATHING_RATE_HZ), np.float32)
-        summary = np.empty((2, run.channels))
-        fault_bits = np.empty(run.channels, np.int64)
+        if len(self._scratch[0]) != run.channels:
+            self._scratch = _scratch(run.channels)
+        signal, breathing, summary, fault_bits = self._scratch
         filters, movement = stretch.filters, stretch.movement
         lacking = bandpass.filter_second(
-            np.array(raw, np.float64, order="C"),  # one type, so one compiled kernel
+            np.ascontiguousarray(raw, np.float64),  # one type, so one compiled kernel
             float(run.rate_hz),
             min(0.0, max(-0.999999, stretch.second * run.rate_hz - run.first_index(stretch.second))),
             *bandpass.sections(run.rate_hz),
@@ -184,6 +187,12 @@ class FilterStage(Stage[Chunk, FilterState]):
         run.seq += 1
         stretch.second, stretch.opens, stretch.missing, stretch.stamp = stretch.second + 1, False, lacking, None
         return Filtered(frame=frame, packed_signal=signal.tobytes())
+
+
+def _scratch(channels: int) -> tuple[np.ndarray, ...]:
+    """What the kernel fills each second: the waveform, the breathing band, load and level, and the faults."""
+    bands = (np.empty((channels, rate_hz), np.float32) for rate_hz in (WORKING_RATE_HZ, BREATHING_RATE_HZ))
+    return *bands, np.empty((2, channels)), np.empty(channels, np.int64)
 
 
 def _lost(run: Run, samples: int) -> NDArray[np.float64]:

@@ -36,7 +36,8 @@ class Order(msgspec.Struct):
     next_index: int = 0
     ended: bool = False
     openings: dict[int, bytes] = {}  # the first samples of the stream's first chunks, to know a repeat from a restart
-    last: tuple[int, bytes] = (-1, b"")  # the last chunk's index and first samples
+    last_index: int = -1  # of the last chunk
+    last_sample: float = 0.0  # its first
     last_stamp_s: float = 0.0
     gaps: list[tuple[int, int]] = []
     early: list[Chunk] = []  # ahead of a missing chunk, by index
@@ -54,7 +55,8 @@ def _source(chunk: Chunk) -> Source:
 
 
 def _length(chunk: Chunk) -> int:
-    return int(chunk.samples.shape[1])
+    length: int = chunk.samples.shape[1]
+    return length
 
 
 def _stop(chunk: Chunk) -> int:
@@ -63,6 +65,10 @@ def _stop(chunk: Chunk) -> int:
 
 def _opening(chunk: Chunk) -> bytes:
     return chunk.samples[:, :OPENING_SAMPLES].tobytes("F")
+
+
+def _first_sample(chunk: Chunk) -> float:
+    return chunk.samples.item(0) if chunk.samples.size else 0.0
 
 
 def _differ(a: bytes, b: bytes) -> bool:
@@ -77,6 +83,9 @@ def put_in_order(order: Order, chunk: Chunk, reorder_s: float, events: list[str]
     """The chunks that can be processed now that this one has come."""
     if order.source is None:
         return _begin(order, chunk) if _length(chunk) else []
+    undisturbed = not (order.early or order.rivals or order.streak_source or order.ended)
+    if undisturbed and chunk.index == order.next_index and _source(chunk) == order.source:
+        return [(_advance(order, chunk, events), False)]
     if _source(chunk) != order.source:
         if _is_retired(order, chunk):
             events.append("repeated_chunk")
@@ -92,7 +101,7 @@ def put_in_order(order: Order, chunk: Chunk, reorder_s: float, events: list[str]
         return []
     reach = _stop(order.early[-1]) if order.early else order.next_index
     foreign = chunk.index > order.next_index and chunk.sender_stamped
-    foreign = foreign and not _fits(chunk, order.last[0], order.last_stamp_s)
+    foreign = foreign and not _fits(chunk, order.last_index, order.last_stamp_s)
     if order.ended or foreign or chunk.index > reach + FAR_AHEAD_S * chunk.rate_hz:
         return _challenge(order, chunk, reorder_s, events)
     if order.rivals or order.streak_source:
@@ -110,7 +119,7 @@ def put_in_order(order: Order, chunk: Chunk, reorder_s: float, events: list[str]
 
 def _begin(order: Order, chunk: Chunk) -> Released:
     if order.source:
-        retiring = order.source, order.next_index, order.last[0], order.last_stamp_s
+        retiring = order.source, order.next_index, order.last_index, order.last_stamp_s
         order.retired = [*order.retired[1 - STREAMS_REMEMBERED :], retiring]
     order.source, order.next_index, order.gaps, order.openings = _source(chunk), chunk.index, [], {}
     return [(_advance(order, chunk, []), True)]
@@ -133,7 +142,7 @@ def _advance(order: Order, chunk: Chunk, events: list[str]) -> Chunk:
         )
     order.next_index, order.ended = _stop(chunk), chunk.end
     order.last_stamp_s = chunk.stamp_s
-    order.last = chunk.index, _opening(chunk)
+    order.last_index, order.last_sample = chunk.index, _first_sample(chunk)
     return chunk
 
 
@@ -174,11 +183,11 @@ def _is_restart(order: Order, chunk: Chunk) -> bool:
     """Whether a chunk from behind is new signal under the old `stream`, and no repeat."""
     known = order.openings.get(chunk.index)
     if known is not None and _differ(_opening(chunk), known):
-        return chunk.index == 0 or chunk.index != order.last[0]
+        return chunk.index == 0 or chunk.index != order.last_index
     near = FAR_AHEAD_S * chunk.rate_hz
     if any(_source(rival) == order.source and abs(chunk.index - _stop(rival)) < near for rival in order.rivals[-1:]):
         return True
-    if _fits(chunk, order.last[0], order.last_stamp_s):
+    if _fits(chunk, order.last_index, order.last_stamp_s):
         return False
     if order.next_index - chunk.index > FAR_BEHIND_S * chunk.rate_hz:
         return True
@@ -192,7 +201,7 @@ def _is_restart(order: Order, chunk: Chunk) -> bool:
 def _why_stale(order: Order, chunk: Chunk) -> str:
     if any(chunk.index < stop and _stop(chunk) > start for start, stop in order.gaps):
         return "late_chunk"
-    if chunk.index == order.last[0] and _differ(_opening(chunk), order.last[1]):
+    if chunk.index == order.last_index and abs(_first_sample(chunk) - order.last_sample) > 0:
         return "second_sender"
     return "repeated_chunk"
 
@@ -215,7 +224,7 @@ def _challenge(order: Order, chunk: Chunk, reorder_s: float, events: list[str]) 
         order.streak_s += _length(chunk) / chunk.rate_hz
     order.rivals.append(chunk)
     assert order.source is not None
-    needed_s = TAKEOVER_S + (order.next_index - order.last[0]) / order.source[1]
+    needed_s = TAKEOVER_S + (order.next_index - order.last_index) / order.source[1]
     proven = order.streak_s >= max(needed_s, LONG_TAKEOVER_S * (order.streak_chunks < TAKEOVER_CHUNKS))
     same = _source(chunk) == order.source
     # A sensor that restarts at once would catch up with its old index before it had taken over.

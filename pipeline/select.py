@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 from pipeline.jit import kernel
 from pipeline.settings import StageSettings
 from pipeline.stage import Stage
-from schemas.inner import CLIPPED, FLAT, LOST, WORKING_RATE_HZ, Filtered, Selected
+from schemas.inner import BREATHING_RATE_HZ, CLIPPED, FLAT, LOST, WORKING_RATE_HZ, Filtered, Selected
 
 # A channel's quality has two parts, taken at half the working rate. Periodicity is the highest peak of its running
 # autocorrelation over the lags of a heartbeat, less what a pure tone such as hum would reach. Agreement is the best
@@ -35,6 +35,7 @@ QUALITY_MARGIN = 0.05
 DC_SPREAD = 1.0
 
 _LOAD, _SWING, _FAULTY, _QUALITY, _NOISE, _SECONDS, _LAST, _POWER, _PERIODICITY = range(9)
+_SAMPLE = np.dtype("<f4")
 
 
 class Channels(msgspec.Struct):
@@ -43,6 +44,7 @@ class Channels(msgspec.Struct):
     covariance: np.ndarray
     facts: np.ndarray
     rank: np.ndarray
+    usable: np.ndarray
 
 
 class SelectState(msgspec.Struct):
@@ -66,35 +68,63 @@ class SelectStage(Stage[Filtered, SelectState]):
                 np.zeros((count, count)),
                 np.zeros((count, 9)),
                 np.arange(count),
+                np.ones(count, np.bool_),
             )
-        second = np.array((frame.load, frame.level, frame.faults), np.float64)
-        usable = np.empty(count, np.bool_)
-        _observe(message.signal, frame.breathing, second, frame.blocked, known.history, known.correlation, known.facts)
-        if not frame.blocked:
-            _compare(known.history, known.covariance, known.facts)
-        _rank(second[2], known.facts, known.rank, usable)
-        ranked = replace(frame, rank=known.rank.tolist(), usable=usable.tolist())
+        _update(
+            np.frombuffer(message.packed_signal + frame.packed_breathing, _SAMPLE),
+            np.array(frame.load + frame.level + frame.faults, np.float64),
+            frame.moving | frame.missing,
+            known.history,
+            known.correlation,
+            known.covariance,
+            known.facts,
+            known.rank,
+            known.usable,
+        )
+        ranked = replace(frame, rank=known.rank.tolist(), usable=known.usable.tolist())
         return [Selected(frame=ranked, packed_signal=message.packed_signal)]
 
 
 @kernel
+def _update(
+    bands: NDArray[np.float32],
+    second: NDArray[np.float64],
+    blocked: int,
+    history: NDArray[np.float32],
+    correlation: NDArray[np.float32],
+    covariance: NDArray[np.float64],
+    facts: NDArray[np.float64],
+    rank: NDArray[np.int64],
+    usable: NDArray[np.bool_],
+) -> None:
+    """One call with flat arrays, because crossing from Python costs more than the arithmetic.
+
+    `bands` holds the channels' waveforms and then their breathing, and `second` their loads, levels and faults.
+    """
+    _observe(bands, second, blocked, history, correlation, facts)
+    if not blocked:
+        _compare(history, covariance, facts)
+    _rank(second[2 * len(rank) :], facts, rank, usable)
+
+
+@kernel
 def _observe(
-    signal: NDArray[np.float32],
-    breathing: NDArray[np.float32],
+    bands: NDArray[np.float32],
     second: NDArray[np.float64],
     blocked: int,
     history: NDArray[np.float32],
     correlation: NDArray[np.float32],
     facts: NDArray[np.float64],
 ) -> None:
-    """Update each channel's running facts. `second` holds the frame's loads, levels and faults."""
+    """Update each channel's running facts."""
+    count = len(facts)
     fresh = np.empty(LAGS, np.float32)
-    for c in range(len(signal)):
+    for c in range(count):
         fact, past = facts[c], history[c]
-        level, faults = second[1, c], int(second[2, c])
+        level, faults = second[count + c], int(second[2 * count + c])
         if not faults & LOST:
             weight = 1.0 if blocked or not fact[_SECONDS] else max(1 / LOAD_MEMORY_S, 1 / (fact[_SECONDS] + 1))
-            fact[_LOAD] += weight * (second[0, c] - fact[_LOAD])
+            fact[_LOAD] += weight * (second[c] - fact[_LOAD])
         for i in range(MAX_LAG):
             past[i] = past[i + HALF_RATE_HZ]
         for i in range(HALF_RATE_HZ):
@@ -106,11 +136,11 @@ def _observe(
             continue
         fact[_SECONDS] += 1
         weight = max(1 / QUALITY_MEMORY_S, 1 / fact[_SECONDS])
-        fact[_SWING] += weight * (level + abs(breathing[c, 0]) - fact[_SWING])
+        fact[_SWING] += weight * (level + abs(bands[count * WORKING_RATE_HZ + c * BREATHING_RATE_HZ]) - fact[_SWING])
         power = 0.0
         for i in range(HALF_RATE_HZ):
             # The slope, so that slow wander does not count; scaled, so that every second counts alike in any unit.
-            value = np.float64(signal[c, 2 * i]) + signal[c, 2 * i + 1]
+            value = np.float64(bands[c * WORKING_RATE_HZ + 2 * i]) + bands[c * WORKING_RATE_HZ + 2 * i + 1]
             past[MAX_LAG + i] = min(max((value - fact[_LAST]) / level, -100.0), 100.0)
             power += past[MAX_LAG + i] * past[MAX_LAG + i]
             fact[_LAST] = value

@@ -30,7 +30,7 @@ RHYTHM_WINDOW_S = 90
 
 def utc(unix_s: float) -> datetime:
     """A Unix time as it is published: in UTC, to the millisecond."""
-    return datetime.fromtimestamp(round(unix_s, 3), UTC)
+    return datetime.fromtimestamp(round(unix_s * 1000) / 1000, UTC)
 
 
 class Result(Message, kw_only=True):

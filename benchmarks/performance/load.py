@@ -35,7 +35,7 @@ def samples(patient: int) -> NDArray[np.int16]:
 
 def chunks(patient: int, seconds: int) -> list[Chunk]:
     parts = np.split(samples(patient)[:, : seconds * RATE_HZ].astype(float), seconds, axis=1)
-    return [Chunk("bed", "s", second * RATE_HZ, RATE_HZ, part, second) for second, part in enumerate(parts)]
+    return [Chunk("bed", "s", second * RATE_HZ, RATE_HZ, part.copy(), second) for second, part in enumerate(parts)]
 
 
 @cache
