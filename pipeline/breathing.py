@@ -17,6 +17,9 @@ SAMPLES = RESPIRATION_WINDOW_S * BREATHING_RATE_HZ
 CLEAR_S = 15  # of clear breathing: proof of a patient, and a measure for pauses
 PAUSE_DEPTH = 0.25  # of the usual depth: a smaller swing is no breath
 MEMORY = 0.2  # the weight of a new depth or level
+# A new depth or level counts for at most this much above the usual one. The end of a long movement can go unmarked,
+# and the rest after it would then look like an arrest.
+GROWTH = 0.5
 
 # The band's own high-pass would ring for long after a shift of weight. It is undone, and one that can be restarted
 # after each movement takes its place.
@@ -63,7 +66,8 @@ def follow(breathing: Breathing, frames: list[Frame], pulse_bpm: float) -> Breat
     if clear_s < CLEAR_S:
         clear_s = 0.0
     else:
-        breathing.usual_depth += (MEMORY if breathing.usual_depth else 1) * (depth - breathing.usual_depth)
+        usual = breathing.usual_depth
+        breathing.usual_depth = usual + MEMORY * min(depth - usual, GROWTH * usual) if usual else depth
     breathing.pause_s = since_s if since_s < RESPIRATION_WINDOW_S / 2 else max(since_s, breathing.pause_s + len(frames))
     return Breaths(rate, recent, clear_s, breathing.pause_s)
 

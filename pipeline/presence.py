@@ -10,7 +10,7 @@ from typing import Literal, NamedTuple
 
 import msgspec
 
-from pipeline.breathing import Breaths
+from pipeline.breathing import GROWTH, Breaths
 from schemas.inner import EVERY_TENTH, FLAT, LOST, TENTHS, Frame
 from schemas.results import BedState
 
@@ -209,7 +209,7 @@ def _learn(presence: Presence, breath_depth: float, usable: list[bool]) -> None:
         for now, usual in zip(presence.load, presence.usual_load or presence.load, strict=True)
     ]
     presence.usual_level = [
-        usual + MEMORY * (now - usual) if usual and now else now
+        usual + MEMORY * min(now - usual, GROWTH * usual) if usual and now else now
         for now, usual in zip(levels, presence.usual_level or levels, strict=True)
     ]
 

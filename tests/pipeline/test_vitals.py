@@ -269,3 +269,9 @@ def test_a_sigh_gives_no_wild_breathing_rate(monkeypatch):
     rates = [rate for v in out for rate in (v.respiration_rate_per_min, v.recent_respiration_rate_per_min) if rate]
     assert len(rates) > len(out)
     assert rates == pytest.approx([16] * len(rates), rel=0.3)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_the_rest_after_a_long_movement_is_no_arrest_while_the_beats_are_still_lost(seed):
+    scenario = Scenario(seed, 2, coupling="ac", episodes=(Episode("movement", 60, 45, value=35),))
+    assert not changes(play(scenario, 190, beats_of=replace(scenario, episodes=(Episode("arrest", 60, 75),))))
