@@ -38,7 +38,10 @@ def run_faust(broker: str, prefix: str, folder: str) -> None:
     import faust
 
     app = faust.App(prefix + "stock", broker=f"kafka://{broker}", datadir=folder)
-    raw = {name: app.topic(prefix + name, key_type=bytes, value_type=bytes) for name in (*HOPS, topics.VALIDATED)}
+    raw = {
+        name: app.topic(prefix + name, key_serializer="raw", value_serializer="raw")
+        for name in (*HOPS, topics.VALIDATED)
+    }
 
     def add_agent(topic: str) -> None:
         @app.agent(raw[topic], name=topic)

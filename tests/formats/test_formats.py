@@ -1,0 +1,119 @@
+"""What a release stored must open, whole, in every later one.
+
+Each folder here holds what one version wrote, and is never changed. For a new version of any format, add a folder:
+`python -m tests.formats.test_formats NAME`.
+"""
+
+import sys
+from pathlib import Path
+from typing import get_args
+
+import msgspec
+import numpy as np
+import pytest
+
+from pipeline.chain import Chain
+from pipeline.settings import Method, PipelineSettings, StageSettings
+from schemas import topics
+from schemas.acknowledgement import Acknowledgement
+from schemas.dead_letter import DeadLetter
+from schemas.heartbeat import Heartbeat
+from schemas.inner import Accepted, Candidates, Filtered, Selected, Timeline
+from schemas.message import decode, encode
+from schemas.raw import decode_chunk, encode_chunk
+from schemas.results import Alert, Hrv, Ibi, Vitals
+from tests.pipeline.signals import cut
+from wardbeat.settings import load_settings
+
+HERE = Path(__file__).parent
+FOLDERS = sorted(path.parent for path in HERE.glob("*/settings.toml"))
+PRODUCED = (Filtered, Selected, Candidates, Accepted, Timeline, Ibi, Vitals, Hrv, Alert)
+KINDS = {kind.TOPIC: kind for kind in (*PRODUCED, Acknowledgement, DeadLetter, Heartbeat)}
+SAVED_AT = 100
+each_version = pytest.mark.parametrize("folder", FOLDERS, ids=lambda folder: folder.name)
+
+
+def patient():
+    """From a formula, so that it outlives any change to the simulator: 75 bpm, and 30 breaths a minute."""
+    time_s = np.arange(140 * 100) / 100
+    since_beat_s = (time_s + 0.04 * np.sin(0.9 * time_s) + 0.01 * np.sin(2.3 * time_s)) % 0.8
+    body = np.exp(-10 * since_beat_s) * np.sin(45 * since_beat_s) + 2 * np.sin(np.pi * time_s)
+    return cut((50 + body + 0.02 * np.sin(1e4 * time_s**2))[None], end=False)
+
+
+def chain_of(method):
+    return Chain("bed", StageSettings(PipelineSettings(method=method)))
+
+
+def holds(new, old):
+    """Whether all of `old` is in `new`, which may have more fields."""
+    if isinstance(old, dict):
+        return all(name in new and holds(new[name], value) for name, value in old.items())
+    if isinstance(old, list):
+        return len(new) >= len(old) and all(map(holds, new, old))
+    return new == old or (new != new and old != old)
+
+
+def test_every_topic_has_a_sample():
+    stored = {path.stem for folder in FOLDERS for path in (folder / "topics").iterdir()}
+    assert stored == set(topics.ALL) - {topics.CHECKPOINTS}  # whose envelope is in tests/agents/test_keeper.py
+
+
+@each_version
+@pytest.mark.parametrize("topic", KINDS)
+def test_a_stored_message_opens_whole(folder, topic):
+    (path,) = (folder / "topics").glob(f"{topic}.{'msgpack' if KINDS[topic].PACKED else 'json'}")
+    plain = msgspec.msgpack.decode if KINDS[topic].PACKED else msgspec.json.decode
+    assert holds(plain(encode(decode(KINDS[topic], path.read_bytes()))), plain(path.read_bytes()))
+
+
+@each_version
+def test_a_stored_chunk_opens_whole(folder):
+    chunk, expected = decode_chunk((folder / "topics" / "bcg.raw.msgpack").read_bytes(), 0), patient()[3]
+    assert (chunk.bed, chunk.index, chunk.rate_hz, chunk.stamp_s) == ("bed", 300, 100, expected.stamp_s)
+    assert chunk.samples == pytest.approx(expected.samples, abs=1e-3)
+
+
+@each_version
+@pytest.mark.parametrize("method", get_args(Method))
+def test_stored_states_go_on_where_they_stopped(folder, method):
+    chain = chain_of(method)
+    for topic, stage in chain.stages.items():
+        name = f"{topic}.{method}" if topic == topics.SELECTED else topic
+        stage.restore((folder / "states" / f"{name}.msgpack").read_bytes())
+    out = [message for chunk in patient()[SAVED_AT:] for message in chain.push(chunk)]
+    ibis = [message for message in out if isinstance(message, Ibi)]
+    assert ibis[0].time_s < SAVED_AT + 1
+    assert np.median([ibi.ibi_ms for ibi in ibis]) == pytest.approx(800, abs=20)
+    assert ibis[0].id.startswith("bed/0-0/")
+    assert next(message for message in out if isinstance(message, Vitals)).heart_rate_bpm == pytest.approx(75, abs=1)
+    assert [message for message in out if isinstance(message, Alert)] == []  # the open one is not raised again
+
+
+@each_version
+def test_a_stored_settings_file_opens(folder):
+    settings = load_settings(folder / "settings.toml", environ={})
+    assert holds(
+        msgspec.to_builtins(settings, enc_hook=str), msgspec.toml.decode((folder / "settings.toml").read_bytes())
+    )
+
+
+def store(folder):
+    """All that a run produces. The settings file and the other topics' samples are copied from the folder before."""
+    for part in ("topics", "states"):
+        (folder / part).mkdir(parents=True)
+    (folder / "topics" / "bcg.raw.msgpack").write_bytes(encode_chunk(patient()[3]))
+    for method in reversed(get_args(Method)):  # the default last, so that the other stages' states are its
+        stages, inputs = chain_of(method).stages, {topics.RAW: patient()[:SAVED_AT]}
+        for topic, stage in stages.items():
+            for message in (out for given in inputs[topic] for out in stage.step(given)):
+                inputs.setdefault(message.TOPIC, []).append(message)
+            name = f"{topic}.{method}" if topic == topics.SELECTED else topic
+            (folder / "states" / f"{name}.msgpack").write_bytes(stage.save())
+    for kind in PRODUCED:
+        sample = max(inputs[kind.TOPIC], key=lambda message: len(encode(message)))
+        (folder / "topics" / f"{kind.TOPIC}.{'msgpack' if kind.PACKED else 'json'}").write_bytes(encode(sample))
+
+
+if __name__ == "__main__":
+    store(HERE / sys.argv[1])
