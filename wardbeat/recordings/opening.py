@@ -18,6 +18,7 @@ from wardbeat.recordings.resampling import decimate, factor_for
 from wardbeat.recordings.source import Block, Signal, Source, Unusable
 
 _HIGHEST_RATE_HZ = 1e6
+_MARKERS = (-999, -9999, -99999, -999999)  # what loggers write for a lost sample
 
 
 def open_recording(path: Path | str, rate_hz: float | None = None, channels: Wanted | None = None) -> Recording:
@@ -89,10 +90,21 @@ def _rate(source: Source, signal: Signal, given_hz: float | None) -> float:
     return float(rate_hz)
 
 
+def _without_markers(block: Block) -> Block:
+    """A marker is a lost sample, unless the channel has other values near it."""
+    first, samples = block
+    for marker in _MARKERS:
+        if (marked := samples == marker).any():
+            near = (np.abs(samples - marker) < -marker / 2) & ~marked
+            samples = np.where(marked & ~near.any(axis=1, keepdims=True), np.nan, samples)
+    return Block(first, samples)
+
+
 def _recording(path: str, source: Source, signals: list[Signal], rate_hz: float, factor: int) -> Recording:
     def blocks() -> Iterator[Block]:
         with explained(path):
-            yield from source.read(signals) if factor == 1 else decimate(source.read(signals), factor)
+            read = map(_without_markers, source.read(signals))
+            yield from read if factor == 1 else decimate(read, factor)
 
     notes, own_hz, start_s = list(source.notes), signals[0].rate_hz, source.start_unix_s
     if own_hz and not math.isclose(own_hz, rate_hz, rel_tol=1e-6):

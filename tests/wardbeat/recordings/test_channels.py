@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 
 from tests.wardbeat.recordings.written import SAMPLES, TIMES_S, N, assert_reads, assert_refused, write
+from wardbeat.recordings import open_samples
 from wardbeat.recordings.labels import role_of
 
 ROWS = np.arange(N)
@@ -73,3 +74,10 @@ def test_doubt_names_the_option_and_the_choices(tmp_path):
     assert_refused(path, "--channels", "2 (ecg), 3 (pleth)")
     assert_refused(path, "'left'", "2 (ecg)", channels="left")
     assert_refused(columns(tmp_path, t=TIMES_S, **{f"ch{k}": WAVE + k for k in range(17)}), "17", "--channels")
+
+
+@pytest.mark.parametrize(("level", "gaps_s"), [(2000, [(3.0, 5.0)]), (-10_000, [])])
+def test_a_marker_for_lost_samples_is_a_gap_unless_the_signal_is_near_it(level, gaps_s):
+    samples = np.random.default_rng(0).normal(level, 50, (2, 1000)).round()
+    samples[:, 300:500] = -9999
+    assert open_samples(samples, 100, [1, 2]).gaps_s == gaps_s
