@@ -128,8 +128,8 @@ def two_workers(kafka: Kafka) -> Figures:
 
 
 def capacity(kafka: Kafka) -> Figures:
-    """Try nine tenths of the beds whose backlog one core works off, and fewer until the lag stays flat."""
-    beds = int(0.9 * 1e6 / _drain(kafka, 1)[0]) // 50 * 50
+    """Try two thirds of the beds whose backlog one core works off, and fewer until the lag stays flat."""
+    beds = int(2 / 3 * 1e6 / _drain(kafka, 1)[0]) // 50 * 50
     failed = []
     while True:
         run = _live(kafka, beds, HOLD_S)

@@ -57,12 +57,15 @@ def run_faust(broker: str, prefix: str, folder: str) -> None:
 
 
 async def run_aiokafka(broker: str, prefix: str) -> None:
+    """With its fetches batched as a worker's are: by default, it would make a request for nearly every message."""
     from aiokafka import AIOKafkaConsumer, AIOKafkaProducer
+
+    from agents.intake import BACKLOG_FETCH_BYTES, HOP_MS
 
     names = [prefix + topic for topic in HOPS]
     options = {"bootstrap_servers": broker, "group_id": prefix + "plain", "auto_offset_reset": "earliest"}
     async with (
-        AIOKafkaConsumer(*names, **options) as consumer,
+        AIOKafkaConsumer(*names, **options, fetch_min_bytes=BACKLOG_FETCH_BYTES, fetch_max_wait_ms=HOP_MS) as consumer,
         AIOKafkaProducer(bootstrap_servers=broker, acks="all", linger_ms=50) as producer,
     ):
         while True:

@@ -52,7 +52,7 @@ def ward():
     plugged, ended = threading.Event(), threading.Event()
     with (
         child("-c", BROKER) as (broker, address),
-        WorkerProcess(Settings(PipelineSettings("clie"), kafka=KafkaSettings(address))) as worker,
+        WorkerProcess(Settings(PipelineSettings("clie"), kafka=KafkaSettings(broker=address))) as worker,
         child("-m", "wardbeat", "serve", "--broker", address, "--port", "0") as (server, url),
     ):
         worker.wait_ready()
