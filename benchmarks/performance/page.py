@@ -54,7 +54,8 @@ def _targets(found: dict[str, Any]) -> str:
         share("`analyze` of 80 hours, CPU", long[0], "8 hours", short[0], "s", 11),
         share("The same, peak memory", long[1], "8 hours", short[1], "MB", 1.3),
     ) + (
-        f"\nPlain aiokafka with batched fetches, the floor, passes the same messages on for {hops['aiokafka_us']:.0f} µs. The two workers "
+        f"\nPlain aiokafka with batched fetches, the floor, passes the same messages on for "
+        f"{hops['aiokafka_us']:.0f} µs. The two workers "
         f"held {two['split'][0]:.0f} and {two['split'][1]:.0f} beds. A numpy CLIE that is vectorised over time instead "
         f"of lags, and so needs the whole recording, takes {kernel['numpy_offline_us']:.0f} µs: the kernel is "
         f"{kernel['numpy_offline_us'] / kernel['kernel_us']:.0f} times faster than that.\n"
