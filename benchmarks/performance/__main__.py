@@ -27,7 +27,7 @@ NAMES = [part.__name__ for part in (*LOCAL, *BROKERED)]
 @click.command()
 @click.argument("parts", nargs=-1, type=click.Choice([*NAMES, "page"]))
 def main(parts: tuple[str, ...]) -> None:
-    """Measure everything, which takes about 25 minutes, or only PARTS again. Each ratio comes from one part."""
+    """Measure everything, which takes about half an hour, or only PARTS again. Each ratio comes from one part."""
     with ExitStack() as stack:
         kafka = None
         for part in (*LOCAL, *BROKERED):

@@ -82,7 +82,7 @@ def _worker(found: dict[str, Any]) -> str:
             "From start to ready",
             "{warm_s:.0f} s; {cold_s:.0f} s where the kernels must be compiled".format(**found["start_up"]),
         ),
-    )
+    ) + ("\n![Latency at full and half load, and memory over a day](performance.png)\n")
 
 
 def _costs(found: dict[str, Any]) -> str:
