@@ -71,7 +71,8 @@ class SelectStage(Stage[Filtered, SelectState]):
                 np.ones(count, np.bool_),
             )
         _update(
-            np.frombuffer(message.packed_signal + frame.packed_breathing, _SAMPLE),
+            message.signal,
+            np.frombuffer(frame.packed_breathing, _SAMPLE),
             np.array(frame.load + frame.level + frame.faults, np.float64),
             frame.moving | frame.missing,
             known.history,
@@ -82,12 +83,13 @@ class SelectStage(Stage[Filtered, SelectState]):
             known.usable,
         )
         ranked = replace(frame, rank=known.rank.tolist(), usable=known.usable.tolist())
-        return [Selected(frame=ranked, packed_signal=message.packed_signal)]
+        return [Selected(schema=message.schema, frame=ranked, packed_signal=message.packed_signal)]
 
 
 @kernel
 def _update(
-    bands: NDArray[np.float32],
+    signal: NDArray[np.float32],
+    breathing: NDArray[np.float32],
     second: NDArray[np.float64],
     blocked: int,
     history: NDArray[np.float32],
@@ -99,9 +101,9 @@ def _update(
 ) -> None:
     """One call with flat arrays, because crossing from Python costs more than the arithmetic.
 
-    `bands` holds the channels' waveforms and then their breathing, and `second` their loads, levels and faults.
+    `second` holds the channels' loads, levels and faults.
     """
-    _observe(bands, second, blocked, history, correlation, facts)
+    _observe(signal, breathing, second, blocked, history, correlation, facts)
     if not blocked:
         _compare(history, covariance, facts)
     _rank(second[2 * len(rank) :], facts, rank, usable)
@@ -109,7 +111,8 @@ def _update(
 
 @kernel
 def _observe(
-    bands: NDArray[np.float32],
+    signal: NDArray[np.float32],
+    breathing: NDArray[np.float32],
     second: NDArray[np.float64],
     blocked: int,
     history: NDArray[np.float32],
@@ -136,11 +139,11 @@ def _observe(
             continue
         fact[_SECONDS] += 1
         weight = max(1 / QUALITY_MEMORY_S, 1 / fact[_SECONDS])
-        fact[_SWING] += weight * (level + abs(bands[count * WORKING_RATE_HZ + c * BREATHING_RATE_HZ]) - fact[_SWING])
+        fact[_SWING] += weight * (level + abs(breathing[c * BREATHING_RATE_HZ]) - fact[_SWING])
         power = 0.0
         for i in range(HALF_RATE_HZ):
             # The slope, so that slow wander does not count; scaled, so that every second counts alike in any unit.
-            value = np.float64(bands[c * WORKING_RATE_HZ + 2 * i]) + bands[c * WORKING_RATE_HZ + 2 * i + 1]
+            value = np.float64(signal[c, 2 * i]) + signal[c, 2 * i + 1]
             past[MAX_LAG + i] = min(max((value - fact[_LAST]) / level, -100.0), 100.0)
             power += past[MAX_LAG + i] * past[MAX_LAG + i]
             fact[_LAST] = value

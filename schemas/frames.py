@@ -17,6 +17,10 @@ FLAT = 1
 CLIPPED = 2
 LOST = 4
 
+QUANTISED = 2  # the version of a `Waveform` with 12 bits a sample
+QUANTISED_BYTES = 4 + WORKING_RATE_HZ * 3 // 2  # for each channel
+_SIXTEENTHS = np.array([(byte % 16, byte // 16) for byte in range(256)], np.float32) / np.float32(16)
+
 
 class Frame(msgspec.Struct, array_like=True, gc=False):
     """What is known of one whole second of a stream, apart from its waveform. Lists have an entry for each channel.
@@ -94,14 +98,27 @@ class Inner(Message, kw_only=True):
 
 
 class Waveform(Inner, kw_only=True):
-    """A second of the band-passed signal."""
+    """A second of the band-passed signal, channel after channel, little-endian.
+
+    Version 1 is float32. Version 2 has 12 bits a sample, in three parts: each channel's step as float32, each sample's
+    whole steps as int8, and its sixteenths of a step, two in a byte with the earlier one in the low half.
+    """
+
+    NEWEST_SCHEMA = QUANTISED
 
     packed_signal: bytes
 
     @property
     def signal(self) -> NDArray[np.float32]:
-        """(channels, WORKING_RATE_HZ), in the sensor's unit, finite, and zero where samples are lost. Read-only."""
-        return np.frombuffer(self.packed_signal, "<f4").reshape(-1, WORKING_RATE_HZ)
+        """(channels, WORKING_RATE_HZ), in the sensor's unit, finite, and zero where samples are lost."""
+        if self.schema < QUANTISED:
+            return np.frombuffer(self.packed_signal, "<f4").reshape(-1, WORKING_RATE_HZ).copy()
+        packed, channels = self.packed_signal, len(self.frame.load)
+        sixteenths = np.frombuffer(packed, np.uint8, -1, (4 + WORKING_RATE_HZ) * channels)
+        signal: NDArray[np.float32] = _SIXTEENTHS.take(sixteenths, 0).reshape(channels, WORKING_RATE_HZ)
+        signal += np.ndarray(signal.shape, np.int8, packed, 4 * channels)
+        signal *= np.ndarray((channels, 1), "<f4", packed)
+        return signal
 
 
 class Filtered(Waveform, kw_only=True):

@@ -20,6 +20,7 @@ class Message(msgspec.Struct, kw_only=True, omit_defaults=True):
 
     TOPIC: ClassVar[str]
     PACKED: ClassVar[bool] = False  # MessagePack on the inner topics, JSON on those that others read
+    NEWEST_SCHEMA: ClassVar[int] = SCHEMA_VERSION  # all versions up to this one are read
 
     # A factory, because a plain default would be left out when writing.
     schema: Annotated[int, about("Version of the format; 1 where it is left out.")] = msgspec.field(
@@ -43,12 +44,12 @@ def _decoder(kind: type[Message]) -> Any:
     return msgspec.msgpack.Decoder(kind) if kind.PACKED else msgspec.json.Decoder(kind)
 
 
-def check_version(schema: object) -> None:
+def check_version(schema: object, newest: int = SCHEMA_VERSION) -> None:
     """Refuse a message of a format that this release does not know."""
-    if schema != SCHEMA_VERSION:
+    if schema not in range(1, newest + 1):
         raise BadMessage(
             "unknown_schema",
-            f"`schema` is {schema!r:.40}, but this release reads version {SCHEMA_VERSION}; send that, or upgrade",
+            f"`schema` is {schema!r:.40}, but this release reads version {newest}; send that, or upgrade",
         )
 
 
@@ -62,5 +63,6 @@ def decode(kind: type[M], value: bytes | None) -> M:
         raise BadMessage("invalid", f"not a {kind.TOPIC} message: {error}") from None
     except (msgspec.DecodeError, ValueError, OverflowError, RecursionError) as error:
         raise BadMessage("unreadable", f"not a {kind.TOPIC} message: {error}") from None
-    check_version(message.schema)
+    if message.schema != SCHEMA_VERSION:
+        check_version(message.schema, kind.NEWEST_SCHEMA)
     return message

@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from wardbeat.pipeline.filter import bandpass
 from wardbeat.pipeline.filter.movement import Movement, mark_movement, new_movement
 from wardbeat.pipeline.filter.ordering import FAR_BEHIND_S, Order, Released, put_in_order
+from wardbeat.pipeline.filter.quantise import quantised
 from wardbeat.pipeline.settings import StageSettings
 from wardbeat.pipeline.stage import Stage
 from wardbeat.schemas.errors import BadMessage
@@ -19,6 +20,7 @@ from wardbeat.schemas.frames import (
     EVERY_TENTH,
     FLAT,
     LOST,
+    QUANTISED,
     TENTHS,
     WORKING_RATE_HZ,
     Filtered,
@@ -197,7 +199,7 @@ class FilterStage(Stage[Chunk, FilterState]):
         )
         run.seq += 1
         stretch.second, stretch.opens, stretch.missing, stretch.stamp = stretch.second + 1, False, lacking, None
-        return Filtered(frame=frame, packed_signal=signal.tobytes())
+        return Filtered(schema=QUANTISED, frame=frame, packed_signal=quantised(signal))
 
 
 def _scratch(channels: int) -> tuple[np.ndarray, ...]:

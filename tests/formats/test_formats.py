@@ -111,6 +111,13 @@ def test_a_stored_message_opens_whole(path):
 
 
 @each_version
+@pytest.mark.parametrize("kind", [Filtered, Selected])
+def test_a_stored_waveform_has_the_strength_that_its_frame_names(folder, kind):
+    stored = decode(kind, (folder / "topics" / f"{kind.TOPIC}.msgpack").read_bytes())
+    assert np.sqrt(np.mean(stored.signal**2, axis=1)) == pytest.approx(stored.frame.level, rel=1e-3)
+
+
+@each_version
 def test_a_stored_chunk_opens_whole(folder):
     chunk, expected = decode_chunk((folder / "topics" / "bcg.raw.msgpack").read_bytes(), 0), patient()[3]
     assert (chunk.bed, chunk.index, chunk.rate_hz, chunk.stamp_s) == ("bed", 300, 100, expected.stamp_s)

@@ -5,6 +5,7 @@ from hypothesis import strategies as st
 from scipy.signal import sosfilt
 
 from tests.pipeline.signals import cut, filtered, noise, tenths, waveform
+from wardbeat.pipeline.filter import stage
 from wardbeat.pipeline.filter.bandpass import TAPS, sections
 from wardbeat.schemas.frames import CLIPPED, FLAT, LOST
 from wardbeat.simulator import Episode, Scenario, simulate
@@ -16,12 +17,14 @@ def tone(hz, rate_hz, seconds=20):
     return np.sin(2 * np.pi * hz * np.arange(round(seconds * rate_hz)) / rate_hz)[None]
 
 
-def test_the_kernel_equals_scipy():
+def test_the_kernel_equals_scipy(monkeypatch):
+    unrounded = []
+    monkeypatch.setattr(stage, "quantised", lambda signal: unrounded.append(signal.copy()) or b"")
     samples = noise(10) + 2000
     sos, count = sections(100)
     messages = filtered(cut(samples))[0][:10]
     wave, slow = (sosfilt(part, samples - samples[:, :1]) for part in (sos[:count], sos[count:]))
-    assert waveform(messages)[:, TAPS // 2 :] == pytest.approx(wave[:, : -TAPS // 2], abs=1e-5)
+    assert np.hstack(unrounded[:10])[:, TAPS // 2 :] == pytest.approx(wave[:, : -TAPS // 2], abs=1e-5)
     assert np.hstack([m.frame.breathing for m in messages]) == pytest.approx(slow[:, 19::20], abs=1e-5)
     assert messages[3].frame.load == pytest.approx(samples[:, 300:400].mean(axis=1))
 
