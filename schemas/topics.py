@@ -20,9 +20,10 @@ STAYS = "stays"
 SUMMARIES = "bed.summaries"
 TRENDS = "trends"
 EXPORTS = "exports"
+SNAPSHOT = "alerts.snapshot"
 
 # A deployment whose administrator has not made these runs without what they bring.
-OPTIONAL = (ADVISORIES, COMMANDS, STAYS, SUMMARIES, TRENDS, EXPORTS)
+OPTIONAL = (ADVISORIES, COMMANDS, STAYS, SUMMARIES, TRENDS, EXPORTS, SNAPSHOT)
 ALL = (
     RAW,
     FILTERED,

@@ -19,6 +19,7 @@ from wardbeat.pipeline.chain import STAGES, Chain
 from wardbeat.pipeline.settings import Method, PipelineSettings, StageSettings
 from wardbeat.schemas import topics
 from wardbeat.schemas.acknowledgement import Acknowledgement
+from wardbeat.schemas.alert_snapshot import AlertSnapshot
 from wardbeat.schemas.bookmark import Bookmark
 from wardbeat.schemas.care import Command
 from wardbeat.schemas.dead_letter import DeadLetter
@@ -48,6 +49,7 @@ KINDS = {
         DeadLetter,
         WorkerStatus,
         Bookmark,
+        AlertSnapshot,
     )
 }
 STATES = sorted(HERE.glob("*/states/**/*.msgpack"))

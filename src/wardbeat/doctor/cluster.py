@@ -21,6 +21,7 @@ _LACKING = {
     topics.SUMMARIES: "there are no trends",
     topics.TRENDS: "there are no trends",
     topics.EXPORTS: "an exporter that is stopped for over a week loses its place",
+    topics.SNAPSHOT: "a server that starts is slow to list old open alerts",
 }
 
 

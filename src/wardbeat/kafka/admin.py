@@ -33,7 +33,7 @@ CONFIGS = {
     **dict.fromkeys((topics.ALERTS, topics.ADVISORIES, topics.ACKNOWLEDGEMENTS, topics.TRENDS), _kept(30 * DAY_MS)),
     topics.DEAD_LETTER: _kept(14 * DAY_MS),
     topics.CHECKPOINTS: {"cleanup.policy": "compact", "segment.bytes": str(64 * 2**20), "segment.ms": str(HOUR_MS)},
-    topics.EXPORTS: {"cleanup.policy": "compact", "segment.ms": str(DAY_MS)},
+    **{name: {"cleanup.policy": "compact", "segment.ms": str(DAY_MS)} for name in (topics.EXPORTS, topics.SNAPSHOT)},
     topics.WORKERS: _kept(HOUR_MS),
     # What is in force stays for good, and who changed what for as long as the alerts.
     **{

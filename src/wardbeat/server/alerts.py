@@ -1,7 +1,7 @@
 """The alerts and advisories, open and past, with what people did about them. The order of arrival does not matter."""
 
 import heapq
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from datetime import datetime
 
@@ -78,6 +78,12 @@ class _Entry:
             breathing_stopped=self.hindsight.breathing_stopped,
         )
 
+    def messages(self) -> list[tuple[Alarm | Acknowledgement, float]]:
+        """With the Kafka timestamps that give this entry again."""
+        alarms = (self.raised, self.first_published_s), (self.cleared, self.cleared_s)
+        seen = ((it, self.last_published_s) for it in self.acknowledgements)
+        return [(message, published_s) for message, published_s in (*alarms, *seen) if message]
+
     def is_ended_by(self, command: Command) -> bool:
         assert self.raised
         if command.action == "close":
@@ -101,6 +107,9 @@ class AlertBook:
         self._unseen: set[str] = set()
         self._to_review: set[str] = set()
 
+    def __contains__(self, alert_id: str) -> bool:
+        return alert_id in self._entries
+
     def add(self, message: Alarm | Acknowledgement, published_s: float) -> None:
         entry = self._entries.setdefault(message.alert_id, _Entry(published_s, published_s))
         entry.first_published_s = min(entry.first_published_s, published_s)
@@ -119,11 +128,26 @@ class AlertBook:
 
     def absorb(self, other: "AlertBook") -> None:
         for entry in other._entries.values():
-            for alarm, published_s in (entry.raised, entry.first_published_s), (entry.cleared, entry.cleared_s):
-                if alarm:
-                    self.add(alarm, published_s)
-            for seen in entry.acknowledgements:
-                self.add(seen, entry.last_published_s)
+            for message, published_s in entry.messages():
+                self.add(message, published_s)
+
+    def essentials(self, most: int) -> Iterator[tuple[Alarm | Acknowledgement, float]]:
+        """The messages of every alert that has had no clear, and of the `most` newest unseen ones and others."""
+        entries = self._entries
+        kept = {alert_id for alert_id, entry in entries.items() if entry.raised and not entry.cleared}
+        kept.update(heapq.nlargest(most, self._unseen, lambda key: entries[key].first_published_s))
+        kept.update(heapq.nlargest(most, entries, lambda key: entries[key].last_published_s))
+        return (message for alert_id in kept for message in entries[alert_id].messages())
+
+    def drop(self, alert_ids: Iterable[str]) -> None:
+        for alert_id in alert_ids:
+            self._entries.pop(alert_id, None)
+            for listed in self._open, self._unseen, self._to_review:
+                listed.discard(alert_id)
+
+    def keep_raised_after(self, unix_s: float) -> None:
+        """Drop every alert but those whose raise is here, and was published after then."""
+        self.drop([key for key, it in self._entries.items() if not (it.raised and it.first_published_s > unix_s)])
 
     def obey(self, given: Callable[[str], Iterable[Command]]) -> None:
         """End the open alerts that one of their bed's commands has ended."""
@@ -155,9 +179,7 @@ class AlertBook:
         for place, alert_id in enumerate(by_worth):
             old = self._entries[alert_id].last_published_s < published_before_s and alert_id not in waiting
             if place >= MOST_CLOSED or old:
-                del self._entries[alert_id]
-                self._unseen.discard(alert_id)
-                self._to_review.discard(alert_id)
+                self.drop([alert_id])
 
     def find(self, alert_id: str) -> AlertView | None:
         if entry := self._entries.get(alert_id):
@@ -166,6 +188,12 @@ class AlertBook:
 
     def active(self) -> list[AlertView]:
         return self._newest_first(self._open)
+
+    def open_ids(self) -> set[str]:
+        return set(self._open)
+
+    def alerting_beds(self) -> set[str]:
+        return {raised.bed for alert_id in self._open if (raised := self._entries[alert_id].raised)}
 
     def unseen(self, most: int = MOST_CLOSED) -> list[AlertView]:
         return self._newest_first(heapq.nlargest(most, self._unseen, lambda key: self._entries[key].first_published_s))

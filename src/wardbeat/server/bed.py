@@ -42,6 +42,7 @@ class Bed:
         self._current_until_s = -math.inf
         self._verdict: Stale | None = None  # on the last vitals that were heard live
         self._heard_live = False
+        self._newest_recalled_s = -math.inf  # the Kafka timestamp of vitals of any state; infinite once heard live
 
     @property
     def last_stay(self) -> str | None:
@@ -53,25 +54,30 @@ class Bed:
             return
         self._ids.append(hash(vitals.id))
         if vitals.state == "offline":
-            self._verdict = "sensor"
+            self._verdict, self._newest_recalled_s = "sensor", math.inf
         else:
             lag_before_s = self._lag_s()
             self._last, self.measured_s, self._trend_bpm = vitals, published_s, None
-            self._heard_live = True
+            self._heard_live, self._newest_recalled_s = True, math.inf
             self._verdict = "late" if self._lag.is_late(vitals, now_s, time.time()) else None
-            if health.healthy_for_s(self.partition, now_s) < SETTLE_S:
+            is_settled = health.healthy_for_s(self.partition, now_s) >= SETTLE_S
+            if not (is_settled or (health.is_starting(now_s) and _is_fresh_by_the_clocks(vitals, published_s))):
                 self._verdict = "waiting"
             if self._verdict is None and abs(self._lag_s() - lag_before_s) < STEADY_LAG_S:
                 self.clock_behind_s = self._wrong_clock_s()
         self._current_until_s = now_s + VITALS_LAST_S
 
-    def recall(self, vitals: Vitals, published_s: float) -> None:
-        """Take vitals from before the server's start, which are never current."""
+    def recall(self, vitals: Vitals, published_s: float, now_s: float) -> None:
+        """Take vitals from before the server's start. The newest are current only if all clocks say so."""
         self._trend_bpm = None
         if len(self._ids) < KEPT_IDS:
             self._ids.appendleft(hash(vitals.id))
         if vitals.state != "offline" and not self._heard_live and published_s >= self.measured_s:
             self._last, self.measured_s = vitals, published_s
+        if published_s >= self._newest_recalled_s:
+            self._newest_recalled_s = published_s
+            is_current = vitals is self._last and _is_fresh_by_the_clocks(vitals, published_s)
+            self._current_until_s = now_s + VITALS_LAST_S - abs(time.time() - published_s) if is_current else -math.inf
 
     def stale(self, health: PipelineHealth, now_s: float) -> Stale | None:
         if fault := health.fault(self.partition, now_s):
@@ -86,7 +92,7 @@ class Bed:
     def is_back(self, away_s: float) -> bool:
         """Whether a patient who was marked as away at that time is watched for an exit again, as the stage has it."""
         if self._back_from_s != away_s:
-            states = [STATES[code] for code in self.history.vitals.published_since(away_s)["state"].tolist()]
+            states = [STATES[code] for code in self.history.vitals.published_between(away_s)["state"].tolist()]
             returned = "empty" in states and "still" in states[states.index("empty") :]
             if returned or states.count("still") * VITALS_EVERY_S > TIME_TO_LEAVE_S:
                 self._back_from_s = away_s
@@ -126,10 +132,10 @@ class Bed:
         return in_flight and not whose.owns(stay_code(last.stay), last.time.timestamp(), self.measured_s)
 
     def _add_trend(self, view: BedView, last: Vitals, whose: Occupancy | None) -> None:
-        kept = self.history.last_trend
-        if not kept or last.state == "empty" or not kept.is_of(whose):
+        if not self.history.last_trend or last.state == "empty":
             return
-        if abs((last.time - (trend := kept.trend).time).total_seconds()) < TREND_LASTS_S:
+        trend, kept = self.history.last_trend
+        if kept.is_of(whose) and abs(last.time.timestamp() - kept.time_s) < TREND_LASTS_S:
             view.heart_rate_direction, view.respiration_direction = (
                 trend.heart_rate_direction,
                 trend.respiration_direction,
@@ -141,3 +147,9 @@ class Bed:
 
     def _wrong_clock_s(self) -> int:
         return round(lag_s) if abs(lag_s := self._lag_s()) > WRONG_CLOCK_S else 0
+
+
+def _is_fresh_by_the_clocks(vitals: Vitals, published_s: float) -> bool:
+    """The sensor's, the worker's and this server's. It spares a server that starts the wait for the next vitals."""
+    now_unix_s = time.time()
+    return max(abs(now_unix_s - vitals.time.timestamp()), abs(now_unix_s - published_s)) < VITALS_LAST_S

@@ -50,6 +50,10 @@ class PipelineHealth:
         """Whatever is read now was written within the last few seconds."""
         return now_s - self._read_up_to_s <= BROKER_SILENT_S
 
+    def is_starting(self, now_s: float) -> bool:
+        """The server is so young that a bed's vitals may not have come yet."""
+        return now_s - self._started_s < VITALS_LAST_S
+
     def has_broker(self, now_s: float) -> bool:
         return now_s - self._answered_s <= BROKER_SILENT_S
 

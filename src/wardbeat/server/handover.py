@@ -8,7 +8,8 @@ import msgspec
 import numpy as np
 
 from wardbeat.schemas.results import TECHNICAL_ALERTS, VITALS_EVERY_S, utc
-from wardbeat.server.history import STATES, Rows
+from wardbeat.server.blocks import Rows
+from wardbeat.server.history import STATES
 from wardbeat.server.responses import AlertCount, BedView, Handover, HandoverBed, Range
 from wardbeat.server.ward import Ward
 

@@ -4,7 +4,6 @@ import math
 import zlib
 from typing import NamedTuple
 
-import numpy as np
 from numpy.typing import NDArray
 
 from wardbeat.schemas.results import Result
@@ -29,9 +28,10 @@ class Occupancy(NamedTuple):
     stay: str | None = None
     since_s: float = -math.inf  # Unix time
 
-    def owns(self, code: NDArray | int, time_s: NDArray | float, published_s: NDArray | float) -> NDArray[np.bool_]:
-        unnamed = np.equal(code, NO_STAY) & np.greater_equal(published_s, np.floor(self.since_s))
+    def owns(self, code: NDArray | int, time_s: NDArray | float, published_s: NDArray | float) -> NDArray | bool:
+        since_s = math.floor(self.since_s) if math.isfinite(self.since_s) else self.since_s
+        unnamed = (code == NO_STAY) & (published_s >= since_s)
         if self.stay is None:
             return unnamed
         # The sensor's time too, since a backlog is published long after it was measured.
-        return np.equal(code, stay_code(self.stay)) | (unnamed & np.greater_equal(time_s, self.since_s))
+        return (code == stay_code(self.stay)) | (unnamed & (time_s >= self.since_s))

@@ -6,7 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from wardbeat.pipeline.settings import Limits
-from wardbeat.server.history import History, Rows
+from wardbeat.server.blocks import Rows
+from wardbeat.server.history import History
 from wardbeat.server.occupancy import Occupancy
 from wardbeat.server.responses import AlertView, Reminder
 
@@ -50,22 +51,24 @@ def reminder(
 
 
 def hindsight(alert: AlertView, history: History, limits: Limits, ended_s: float) -> Hindsight:
+    span_s = int(alert.published.timestamp()), ended_s
     stopped = alert.kind == "respiration_low" and bool(
-        np.any(_published(history, int(alert.published.timestamp()), ended_s)["no_breath_s"] >= limits.apnoea_s)
+        np.any(history.vitals.published_between(*span_s)["no_breath_s"] >= limits.apnoea_s)
     )
     return Hindsight(_got_worse(alert, history, limits, ended_s), stopped)
 
 
-def _published(history: History, start_s: float, stop_s: float) -> Rows:
-    rows = history.vitals.published_since(start_s)
-    return rows[rows["published"] <= stop_s]
+def judged_from_s(alert: AlertView) -> float:
+    """The Kafka timestamp of the oldest vitals that its reminder depends on."""
+    seen = alert.last_acknowledged
+    return seen.timestamp() - LOOK_BACK_S if seen and alert.kind in WORSENINGS else math.inf
 
 
 def _got_worse(alert: AlertView, history: History, limits: Limits, until_s: float) -> bool:
     seen_s = alert.last_acknowledged.timestamp() if alert.last_acknowledged else math.inf
     if alert.kind not in WORSENINGS or seen_s >= until_s:
         return False
-    rows = _published(history, seen_s - LOOK_BACK_S, until_s)
+    rows = history.vitals.published_between(seen_s - LOOK_BACK_S, until_s)
     before, after = rows[rows["published"] < int(seen_s)], rows[rows["published"] >= int(seen_s)]
     return _rate_is_worse(alert, before, after) or _breathing_has_stopped(alert, before, after, limits)
 

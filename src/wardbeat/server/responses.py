@@ -198,7 +198,8 @@ class Status(Struct, kw_only=True):
 
     time: datetime
     stale: Annotated[Stale | None, about("A fault of the broker or of any worker, or null.")]
-    alerts_loaded: Annotated[bool, about("The alerts from before the server's start have been read.")]
+    open_alerts_loaded: Annotated[bool, about("The open alerts from before the server's start are all listed.")]
+    alerts_loaded: Annotated[bool, about("All the alerts from before the server's start have been read.")]
     history_loaded: bool
     too_many_beds: Annotated[bool, about("Beds beyond `serve.max_beds` are left out.")]
     mute_s: int

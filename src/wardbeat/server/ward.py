@@ -20,6 +20,7 @@ from wardbeat.schemas.worker_status import SILENT_AFTER_S, WorkerStatus
 from wardbeat.server.alerts import MOST_CLOSED, AlertBook
 from wardbeat.server.bed import Bed
 from wardbeat.server.care import WardCare
+from wardbeat.server.earlier_alerts import EarlierAlerts
 from wardbeat.server.freshness import PipelineHealth
 from wardbeat.server.history import Chart
 from wardbeat.server.occupancy import Occupancy, stay_code
@@ -45,9 +46,11 @@ class Ward:
         self.beds: dict[str, Bed] = {}
         self.alerts = AlertBook(self.clock_behind_s)
         self.waveforms = Waveforms(self.beds)
-        self.alerts_loaded = self.history_loaded = self._too_many_beds = False
+        self.open_alerts_loaded = self.alerts_loaded = self.history_loaded = self._too_many_beds = False
         self.missing_topics: dict[str, bool] = {}  # whether each that the readers follow cannot be read
         self.undelivered = Undelivered("")
+        self.alarms_heard = 0  # with acknowledgements
+        self.next_alarm = asyncio.Event()  # is set for an instant at each
         self._methods_s: dict[str, float] = {}  # when a worker last named each
 
     def hear(self, message: Message, partition: int, published_s: float) -> None:
@@ -57,8 +60,9 @@ class Ward:
             self.health.hear(message, now_s)
             self._methods_s |= {message.method: now_s} if message.method else {}
             self.care.hear(message)
-        elif isinstance(message, Alarm | Acknowledgement):
+        elif isinstance(message, (Alarm, Acknowledgement)):
             self.alerts.add(message, published_s)
+            self._announce_alarm()
             if isinstance(message, Alarm):
                 self.list_bed(message.bed, partition, published_s)
         elif bed := self._keep(message, partition, published_s):
@@ -72,16 +76,24 @@ class Ward:
     def recall(self, message: Message, partition: int, published_s: float) -> None:
         """Take an older one."""
         if (bed := self._keep(message, partition, published_s)) and isinstance(message, Vitals):
-            bed.recall(message, published_s)
+            bed.recall(message, published_s, time.monotonic())
+
+    def take_alerts(self, earlier: EarlierAlerts) -> None:
+        """Take alerts from before the server's start."""
+        self.alerts.absorb(earlier.book)
+        self.alerts.forget(time.time() - self.keep_s)
+        for alert in self.alerts.active():
+            self.list_bed(alert.bed, earlier.partitions.get(alert.bed, 0), alert.published.timestamp())
+        self._announce_alarm()
 
     def list_bed(self, name: str, partition: int, published_s: float) -> Bed | None:
-        if name not in self.beds:
+        if (bed := self.beds.get(name)) is None:
             if len(self.beds) >= self.settings.max_beds:
                 self._too_many_beds = True
                 return None
-            self.beds[name] = Bed(name, partition, self.keep_s, time.monotonic())
-        bed = self.beds[name]
-        bed.published_s = max(bed.published_s, published_s)
+            bed = self.beds[name] = Bed(name, partition, self.keep_s, time.monotonic())
+        if published_s > bed.published_s:
+            bed.published_s = published_s
         return bed
 
     async def forget_old(self) -> None:
@@ -100,7 +112,8 @@ class Ward:
         """The beds on the page, in order. One that is named in the settings or has a patient is there unheard."""
         for name in self.care.named_beds() - self.beds.keys():
             self.list_bed(name, 0, 0)
-        alerting = {alert.bed for alert in self.active_alerts()}
+        self._obey()
+        alerting = self.alerts.alerting_beds()
         return sorted((name for name in self.beds if name in alerting or not self._is_removed(name)), key=_natural)
 
     def views(self) -> list[BedView]:
@@ -118,6 +131,12 @@ class Ward:
         if care.turned and view.state in ("still", "moving"):
             view.position_since = max(view.position_since or care.turned, care.turned)
         return view
+
+    def view_inputs(self, name: str) -> tuple[object, ...]:
+        """All that `view` depends on. While these stay equal, so does the view."""
+        bed, care = self.beds[name], self.care.of(name)
+        of_the_bed = bed, bed.history.version, bed.stale(self.health, time.monotonic()), bool(bed.published_s)
+        return *of_the_bed, care.at(time.time()), self.care.settings, self.history_loaded
 
     def occupancy(self, name: str) -> Occupancy:
         return self.care.occupancy(name, self.beds[name].last_stay if name in self.beds else None)
@@ -161,6 +180,7 @@ class Ward:
         return Status(
             time=datetime.now(UTC),
             stale=self.health.fault(None, now_s),
+            open_alerts_loaded=self.open_alerts_loaded,
             alerts_loaded=self.alerts_loaded,
             history_loaded=self.history_loaded,
             too_many_beds=self._too_many_beds,
@@ -194,6 +214,11 @@ class Ward:
         others = {place.bed for place in stay.places} - {name} if stay else set()
         return [(name, wanted), *((bed, Occupancy(wanted.stay, math.inf)) for bed in sorted(others))]
 
+    def _announce_alarm(self) -> None:
+        self.alarms_heard += 1
+        self.next_alarm.set()
+        self.next_alarm.clear()
+
     def _obey(self) -> None:
         self.alerts.obey(self.care.desk.cares.book.given)
         if self.history_loaded:
@@ -225,7 +250,7 @@ class Ward:
         return bool(care.removed and not care.stay and utc(self.beds[name].measured_s) <= care.removed)
 
     def _keep(self, message: Message, partition: int, published_s: float) -> Bed | None:
-        assert isinstance(message, Ibi | Timeline | Vitals | Hrv | Trend)
+        assert isinstance(message, (Ibi, Timeline, Vitals, Hrv, Trend))
         if bed := self.list_bed(message.bed, partition, published_s):
             bed.history.add(message, published_s)
         return bed

@@ -125,3 +125,31 @@ def test_a_moment_behind_is_no_fault_but_a_lasting_one_is(world):
     world.run(20)
     assert set(world.run(4, behind=["score"]) + world.run(10)) == {None}
     assert world.run(6, behind=["score"])[-1] == "backlog"
+
+
+@pytest.mark.parametrize(
+    ("stamp_age_s", "published_age_s", "after", "current"),
+    [
+        (5, 4, None, True),
+        (600, 4, None, False),  # a backlog
+        (-600, 4, None, False),
+        (5, 600, None, False),  # the sensor's clock is ahead, and it has stopped
+        (5, 4, "offline", False),
+    ],
+)
+@pytest.mark.parametrize("order", [1, -1])
+def test_vitals_from_before_the_start_are_current_only_if_all_clocks_say_so(
+    world, stamp_age_s, published_age_s, after, current, order
+):
+    earlier = [(vitals("a", EPOCH_S - stamp_age_s), EPOCH_S - published_age_s)]
+    earlier += [(vitals("a", EPOCH_S, state=after), EPOCH_S)] if after else []
+    for message, published_s in earlier[::order]:
+        world.bed.recall(message, published_s, world.now_s)
+    said = world.run(15, pace=0)
+    assert said.count(None) == (2 * (12 - published_age_s) - 1) * current  # from the first heartbeat until 12 s old
+    assert said[-1] == "sensor"
+
+
+def test_fresh_vitals_from_before_the_start_are_not_current_without_workers(world):
+    world.bed.recall(vitals("a", EPOCH_S), EPOCH_S, world.now_s)
+    assert None not in world.run(10, agents=(), pace=0)

@@ -1,10 +1,14 @@
 import math
+import tracemalloc
+from unittest.mock import patch
 
+import numpy as np
 from hypothesis import given
 from hypothesis import strategies as st
 
-from tests.rigs.stand import ibi, second, vitals
+from tests.rigs.stand import ibi, second, trend, vitals
 from wardbeat.server import history
+from wardbeat.server.blocks import Block
 from wardbeat.server.series import SLACK, Layout, Series
 
 LAYOUT = Layout(1, value="f")
@@ -19,6 +23,48 @@ def test_rows_come_out_once_and_in_order_however_they_went_in(numbers):
     rows = series.between(*ALWAYS)
     assert sorted(rows["value"]) == sorted(set(numbers))
     assert list(rows["time"]) == sorted(rows["time"])
+
+
+@given(st.data(), st.sampled_from("dfeIHB?"), st.integers(0, 4))
+def test_a_block_gives_back_every_bit(data, code, digits):
+    dtype = Layout(1, value=code).dtype
+    rows = np.frombuffer(data.draw(st.binary(min_size=4 * dtype.itemsize, max_size=4 * dtype.itemsize)), dtype).copy()
+    if code in "dfe" and data.draw(st.booleans()):
+        decimals = st.integers(-2, 9999).map(lambda number: number / 10**digits) | st.sampled_from([math.nan, -0.0])
+        rows["value"] = data.draw(st.lists(decimals, min_size=4, max_size=4))
+    assert Block(rows).rows().tobytes() == rows.tobytes()
+
+
+@given(st.lists(st.integers(0, 60), min_size=20), st.integers(0, 60), st.integers(0, 60), st.integers(0, 20))
+def test_compression_changes_no_answer(numbers, start, stop, forgotten):
+    with patch.multiple("wardbeat.server.series", BLOCK_ROWS=4, RECENT_ROWS=2):
+        series = Series(LAYOUT, keep_s=10_000)
+        for number in numbers:
+            series.add(number, str(number), 60 - number, number / 10)
+        series.forget(forgotten)
+    kept = sorted({number for number in numbers if 60 - number >= forgotten})
+    assert list(series.between(start, stop)["time"]) == [it for it in kept if start <= it <= stop]
+    assert list(series.published_between(start, stop)["time"]) == [it for it in kept if start <= 60 - it <= stop]
+
+
+def test_an_interval_takes_under_ten_bytes_and_comes_back_as_it_was():
+    kept, random = history.History(86400), np.random.default_rng(0)
+    lengths_ms = random.uniform(400, 1200, 50_000).round(1).tolist()
+    sent = [ibi("a", 1.8e9 + ms / 1000, length) for ms, length in zip(np.cumsum(lengths_ms), lengths_ms, strict=True)]
+    tracemalloc.start()
+    for message in sent:
+        kept.add(message, message.time.timestamp())
+    taken_bytes, _ = tracemalloc.get_traced_memory()
+    tracemalloc.stop()
+    points = history.interval_points(kept.intervals.between(*ALWAYS), with_rejected=False)
+    assert [(it.time, it.ibi_ms, it.quality) for it in points] == [(it.time, it.ibi_ms, it.quality) for it in sent]
+    assert taken_bytes < 10 * len(sent)
+
+
+def test_a_trend_comes_back_as_it_was():
+    kept, sent = history.History(3600), trend("a", 1000, baseline={"heart_rate_bpm": 61.25}, rhythm="régulier")
+    kept.add(sent, 1000)
+    assert history.Chart([(kept, None)]).trends(*ALWAYS) == [sent]
 
 
 def test_a_flood_keeps_the_latest_published_within_the_bound():

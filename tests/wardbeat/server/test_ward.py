@@ -1,15 +1,19 @@
 """An alarm's life, on a clock that the test turns."""
 
+import asyncio
 import time
 
 import pytest
+from msgspec.json import encode
 
-from tests.rigs.stand import alert, cleared, vitals
+from tests.rigs.stand import alert, cleared, trend, vitals
 from wardbeat.kafka.connection import KafkaSettings
 from wardbeat.pipeline.settings import AlertSettings
 from wardbeat.schemas.acknowledgement import Acknowledgement
 from wardbeat.schemas.care import Command
 from wardbeat.schemas.results import utc
+from wardbeat.schemas.worker_status import WorkerStatus
+from wardbeat.server import events
 from wardbeat.server.alerts import AlertBook
 from wardbeat.server.care import WardCare
 from wardbeat.server.ward import Ward
@@ -147,3 +151,46 @@ def test_an_acknowledgement_does_not_pass_to_the_next_patient(night):
     assert night.state() == (True, "new_patient")
     night.acknowledge(raised, "again")
     assert night.state() == (False, None)
+
+
+def test_an_alarm_reaches_a_screen_without_waiting_for_the_tick(monkeypatch):
+    monkeypatch.setattr(events, "TICK_S", 3600)
+    night = Night()
+
+    async def watch():
+        stream = events.Events(night.ward).stream(None, events.Wanted())
+        await anext(stream)
+        asyncio.get_running_loop().call_later(0.2, night.hear, alert("a"))
+        return await asyncio.wait_for(anext(stream), 60)
+
+    assert b"heart_rate_high" in asyncio.run(watch())
+
+
+def test_a_screen_shows_what_the_route_does_whatever_changes(night):
+    ward, book, sent = night.ward, night.ward.care.desk.cares.book, events.Events(night.ward)
+    ward.health.fault = lambda *_: None
+
+    def command(action, **fields):
+        book.add(Command(id=action, bed="a", time=utc(night.now_s), by="desk", action=action, **fields))
+
+    async def first_event():
+        return (await anext(sent.stream(None, events.Wanted()))).splitlines()[1]
+
+    changes = [
+        lambda: night.hear(alert("a")),
+        lambda: night.measure(5),
+        lambda: night.hear(trend("a", heart_rate_direction="rising")),
+        lambda: command("pause", until=utc(night.now_s + 1.5)),
+        lambda: None,  # the pause runs out
+        lambda: night.hear(WorkerStatus(worker="w", current={}, behind={}, alert_settings={"apnoea_s": 40})),
+        lambda: setattr(night, "now_s", night.now_s + 20),
+        lambda: command("admit", stay="next"),
+        lambda: book.add(Command(id="b", bed="b", time=utc(night.now_s), by="desk", action="admit", stay="unheard")),
+        lambda: setattr(ward, "history_loaded", True),
+    ]
+    shown = [b""]
+    for change in changes:
+        change()
+        night.now_s += 1
+        shown.append(asyncio.run(first_event()))
+        assert shown[-2] != shown[-1] == b"data: " + encode(ward.views())

@@ -29,7 +29,7 @@ export function showAlerts(feed, alerts, unseen) {
   const elsewhere = feed.alerts.length + feed.unseen.length - alerts.length - unseen.length;
   const notes = [];
   if (feed.lost || feed.status?.stale) notes.push("New alerts may not reach this screen at present.");
-  else if (!feed.status?.alerts_loaded) notes.push("Reading the earlier alerts…");
+  else if (!feed.status?.open_alerts_loaded) notes.push("Reading the earlier alerts…");
   else if (!alerts.length) notes.push("No active alerts.");
   if (elsewhere) notes.push(`${count(elsewhere, "alert")} in other wards.`);
   setText(byId("alert-note"), notes.join(" "));
