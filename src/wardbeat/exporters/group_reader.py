@@ -232,16 +232,17 @@ class GroupReader(ConsumerRebalanceListener):
         place.read = record.offset + 1
 
     def _throttle(self) -> None:
-        flowing, stuck = Counter[TopicPartition](), Counter[TopicPartition]()
+        flowing, stuck = Counter[tuple[str, int]](), Counter[tuple[str, int]]()
         for first, count, is_failing in self._queue.lines():
             if first.record:
                 counts = stuck if is_failing or first.alert_id else flowing
-                counts[TopicPartition(first.record.topic, first.record.partition)] += count
+                counts[first.record.topic, first.record.partition] += count
+        paused = self._consumer.paused()
         for tp in self._consumer.assignment():
             is_full = flowing[tp] >= MAX_WAITING or stuck[tp] >= MAX_STUCK
             if is_full or self._is_refused(tp.topic, _REFUSED_S / 2) or tp in self._unplaced:
                 self._consumer.pause(tp)
-            elif tp in self._consumer.paused():
+            elif tp in paused:
                 self._consumer.resume(tp)
 
     async def commit(self) -> None:

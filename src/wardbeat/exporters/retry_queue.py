@@ -2,6 +2,8 @@
 
 import asyncio
 import contextlib
+import heapq
+import itertools
 import logging
 import math
 import random
@@ -30,6 +32,8 @@ _OUTAGE_TRIES = 20  # after so many failures in a row, values are tried one a se
 _LOOK_AGAIN_S = 0.1
 _NEVER = -math.inf
 
+Rank = tuple[bool, bool, float]  # the least goes first
+
 
 @dataclass(eq=False, slots=True)
 class Pending:
@@ -43,11 +47,15 @@ class Pending:
     failed_s: float = _NEVER  # the end of the last of them
     compared_s: float = _NEVER  # what the receiver accepted after this shows that it fails alone
     skippable: bool = False  # it went unanswered or was told to wait, so a later one need not let it go first
+    alert_id: str | None = field(init=False)  # None for values
+
+    def __post_init__(self) -> None:
+        self.alert_id = self.message.alert_id if isinstance(self.message, Alarm | Acknowledgement) else None
 
     @property
-    def alert_id(self) -> str | None:
-        """None for values."""
-        return self.message.alert_id if isinstance(self.message, Alarm | Acknowledgement) else None
+    def rank(self) -> Rank:
+        """Alarms before values, new ones before retries, and then whichever has been due for longest."""
+        return not self.alert_id, bool(self.tries and self.alert_id), self.due_s
 
 
 @dataclass(slots=True)
@@ -81,6 +89,10 @@ class RetryQueue:
         self._export, self._deliver, self._give_up = export, deliver, give_up
         self._lines: dict[tuple[str, str | None], _Line] = {}
         self._in_flight: dict[Pending, _Try] = {}
+        # A heap of the lines that had something due. It is kept between tries, as all beds' values come due together.
+        self._due: list[tuple[Rank, int, _Line]] = []
+        self._ties = itertools.count()
+        self._look_again_s = _NEVER  # at all lines, for what the passing of time has changed
         self._changed = asyncio.Event()
         self._accepted_s = {True: _NEVER, False: _NEVER}  # the start of the last accepted try of an alarm, of a value
         self._overdue_s = OVERDUE_S
@@ -102,7 +114,7 @@ class RetryQueue:
             # Its acknowledgement is on another topic, and may have been read first.
             place = next((at for at, other in enumerate(waiting) if other.alert_id == pending.alert_id), place)
         waiting.insert(place, pending)
-        self._changed.set()
+        self._note_change(pending)
 
     def remove(self, pending: Pending) -> None:
         line = self._lines.get(_line_of(pending))
@@ -118,10 +130,14 @@ class RetryQueue:
         async with asyncio.TaskGroup() as tasks:
             while True:
                 self._changed.clear()
+                if (now_s := time.monotonic()) >= self._look_again_s:
+                    self._due, self._look_again_s = [], now_s + min(_LOOK_AGAIN_S, self._export.retry_max_s)
+                    for line in self._lines.values():
+                        self._enter(line, now_s)
                 if not self._finishing:
                     self._start_tries(tasks)
                 with contextlib.suppress(TimeoutError):
-                    async with asyncio.timeout(min(_LOOK_AGAIN_S, self._export.retry_max_s)):
+                    async with asyncio.timeout(self._look_again_s - now_s):
                         await self._changed.wait()
 
     async def finish(self) -> None:
@@ -130,22 +146,47 @@ class RetryQueue:
         if self._in_flight:
             await asyncio.wait([each.task for each in self._in_flight.values()], timeout=self._export.timeout_s)
 
+    def _note_change(self, pending: Pending) -> None:
+        if line := self._lines.get(_line_of(pending)):
+            self._enter(line, time.monotonic())
+        self._changed.set()
+
+    def _enter(self, line: _Line, now_s: float) -> None:
+        if turn := self._turn(line, now_s):
+            heapq.heappush(self._due, (turn[0].rank, next(self._ties), line))
+
     def _start_tries(self, tasks: asyncio.TaskGroup) -> None:
-        """Alarms before values, new ones before retries, and then whichever has been due for longest."""
         now_s = time.monotonic()
-        turns = [turn for line in self._lines.values() if (turn := self._turn(line, now_s))]
-        turns.sort(key=lambda turn: (not turn[0].alert_id, bool(turn[0].tries and turn[0].alert_id), turn[0].due_s))
-        for wanted, pending in turns:
-            if not wanted.alert_id and now_s < self._values_wait_until_s:
+        while self._due:
+            rank, _, line = self._due[0]
+            turn = self._turn(line, now_s) if line.waiting else None
+            if not turn or turn[0].rank != rank:  # the line has changed since
+                heapq.heappop(self._due)
+                if turn:
+                    self._enter(line, now_s)
+                continue
+            wanted, pending = turn
+            if self._is_held_back(wanted, now_s):
                 return
-            if sum(flight.at_receiver for flight in self._in_flight.values()) < self._slots:
-                task = tasks.create_task(self._try(pending, now_s))
-                self._in_flight[pending] = _Try(task, now_s)
-                task.add_done_callback(lambda _, pending=pending: self._ended(pending))  # type: ignore[misc]
-                if self._failures_in_a_row >= _OUTAGE_TRIES and not wanted.alert_id:
-                    self._values_wait_until_s = now_s + min(1, self._export.retry_max_s)
-            elif self._interrupt_for(wanted, now_s):
+            if sum(flight.at_receiver for flight in self._in_flight.values()) >= self._slots:
+                self._make_room(now_s)
                 return
+            heapq.heappop(self._due)
+            task = tasks.create_task(self._try(pending, now_s))
+            self._in_flight[pending] = _Try(task, now_s)
+            task.add_done_callback(lambda _, pending=pending: self._ended(pending))  # type: ignore[misc]
+            if self._failures_in_a_row >= _OUTAGE_TRIES and not wanted.alert_id:
+                self._values_wait_until_s = now_s + min(1, self._export.retry_max_s)
+
+    def _is_held_back(self, wanted: Pending, now_s: float) -> bool:
+        return not wanted.alert_id and now_s < self._values_wait_until_s
+
+    def _make_room(self, now_s: float) -> None:
+        if any(it.interruptible and now_s - it.began_s >= self._overdue_s for it in self._in_flight.values()):
+            due = (turn[0] for line in self._lines.values() if (turn := self._turn(line, now_s)))
+            for wanted in sorted(due, key=lambda it: it.rank):
+                if self._is_held_back(wanted, now_s) or self._interrupt_for(wanted, now_s):
+                    return
 
     def _turn(self, line: _Line, now_s: float) -> tuple[Pending, Pending] | None:
         """The line's message that is due, and the one to try for it: a stuck one before it gets a last chance."""
@@ -196,7 +237,7 @@ class RetryQueue:
 
     def _ended(self, pending: Pending) -> None:
         del self._in_flight[pending]
-        self._changed.set()
+        self._note_change(pending)
 
     async def _try(self, pending: Pending, began_s: float) -> None:
         topic = pending.message.TOPIC

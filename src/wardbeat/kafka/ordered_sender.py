@@ -6,6 +6,7 @@ import threading
 import time
 from collections import deque
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Self
 
@@ -25,6 +26,9 @@ log = logging.getLogger(__name__)
 
 MAX_HELD_BYTES = 64_000_000
 FLUSH_S = 30
+# A request to Kafka costs far more than a chunk, so a round waits this long for that many. But never for more than
+# a round has had before: an MQTT broker may let the bridge hold just one.
+GATHER_S, GATHER_RECORDS = 0.02, 16
 _REQUEST_S = 10
 _CLOCK_STEP_MS = 1000  # a larger change between the wall clock and the monotonic one means that it was set
 _RECORD_OVERHEAD_BYTES = 200  # the key and Kafka's framing
@@ -62,6 +66,7 @@ class OrderedSender:
         self._kafka = kafka
         self._held: deque[_Held] = deque()
         self._held_bytes = 0
+        self._enough = 1  # records for a round to begin at once
         self.problem: WardbeatError | None = None  # why Kafka is taking nothing
         self._changed = threading.Condition()
         self._news = asyncio.Event()
@@ -98,7 +103,7 @@ class OrderedSender:
             while self._held_bytes > MAX_HELD_BYTES:
                 self._changed.wait(0.1)
                 self.check()
-            if not self._held:
+            if len(self._held) in (0, self._enough - 1):
                 self._loop.call(self._news.set)
             self._held.append(record)
             self._held_bytes += record.size
@@ -157,9 +162,8 @@ class OrderedSender:
 
     async def _send_round(self, producer: AIOKafkaProducer) -> None:
         """At most one batch for each partition, so that no chunk can arrive when an earlier one has failed."""
-        while not (records := self._next_round()):
-            await self._news.wait()
-            self._news.clear()
+        await self._gather()
+        records = self._next_round()
         for topic in {record.topic for record in records}:
             await producer.partitions_for(self._kafka.topic(topic))
         receipts = [
@@ -177,6 +181,17 @@ class OrderedSender:
                 self._held_bytes -= self._held.popleft().size
             self._changed.notify_all()
 
+    async def _gather(self) -> None:
+        while True:
+            self._news.clear()
+            with self._changed:
+                left_s = self._held[0].handed_in_s + GATHER_S - time.monotonic() if self._held else None
+                if len(self._held) >= self._enough or (left_s is not None and left_s <= 0):
+                    return
+            with suppress(TimeoutError):
+                async with asyncio.timeout(left_s):
+                    await self._news.wait()
+
     def _next_round(self) -> list[_Held]:
         records: list[_Held] = []
         size = 0
@@ -186,4 +201,5 @@ class OrderedSender:
                 if records and size > MAX_BYTES:
                     break
                 records.append(record)
+            self._enough = min(max(self._enough, len(records)), GATHER_RECORDS)
         return records

@@ -3,6 +3,7 @@
 import errno
 import socket
 from collections.abc import Callable
+from contextlib import suppress
 from typing import TypeVar
 
 from prometheus_client import CollectorRegistry, start_http_server
@@ -41,6 +42,14 @@ def listen(host: str, port: int | None, first_port: int, purpose: str) -> socket
     )
     listener.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
     return listener
+
+
+def allow_many_connections() -> None:
+    """As many as the system grants. A process usually starts with 1,024, and each bed's sensor may hold one."""
+    with suppress(ImportError, ValueError, OSError):  # Windows has no such limit, and macOS may refuse
+        import resource
+
+        resource.setrlimit(resource.RLIMIT_NOFILE, (resource.getrlimit(resource.RLIMIT_NOFILE)[1],) * 2)
 
 
 def address(host: str, port: int) -> str:

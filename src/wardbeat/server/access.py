@@ -5,6 +5,7 @@ import hmac
 import ipaddress
 import time
 from dataclasses import dataclass
+from functools import lru_cache
 
 from litestar.connection import ASGIConnection
 from litestar.exceptions import NotAuthorizedException, PermissionDeniedException
@@ -47,6 +48,7 @@ class Caller:
 LOCAL = Caller("local user", ("view", "acknowledge", "manage", "ingest"))
 
 
+@lru_cache(maxsize=64)  # asked at each request
 def is_loopback(host: str) -> bool:
     try:
         return ipaddress.ip_address(host).is_loopback

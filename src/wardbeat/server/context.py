@@ -4,7 +4,6 @@ from dataclasses import dataclass
 from typing import Annotated, Any
 
 from litestar import Request
-from litestar.connection import ASGIConnection
 from litestar.exceptions import NotFoundException
 from litestar.openapi import ResponseSpec
 from litestar.params import QueryParameter
@@ -42,7 +41,7 @@ class Parts:
     events: Events
 
 
-def parts(request: ASGIConnection | Request) -> Parts:
+def parts(request: Request) -> Parts:
     found: Parts = request.app.state.parts
     return found
 
@@ -70,11 +69,11 @@ def known_alert(request: Request, alert_id: str) -> AlertView:
 def for_role(role: Role, *refusals: int) -> dict[str, Any]:
     """The options of a route that needs the role. The check comes before the body is read."""
 
-    async def guard(connection: ASGIConnection, _: object) -> None:
-        parts(connection).access.identify(connection).need(role)
+    async def check(request: Request) -> None:  # not a guard, for which Litestar copies the route at each request
+        caller(request).need(role)
 
     responses = {
         status: ResponseSpec(Problem, description=_REFUSALS[status], generate_examples=False)
         for status in sorted({401, 403, *refusals})
     }
-    return {"guards": [guard], "responses": responses, "security": [{"token": []}], "tags": [role]}
+    return {"before_request": check, "responses": responses, "security": [{"token": []}], "tags": [role]}

@@ -9,12 +9,11 @@ from wardbeat.kafka.connection import KafkaSettings
 from wardbeat.schemas import topics
 from wardbeat.schemas.acknowledgement import Acknowledgement
 from wardbeat.schemas.alert_snapshot import AlertSnapshot
-from wardbeat.schemas.results import Advisory, Alarm, Alert
+from wardbeat.schemas.results import Alarm
 from wardbeat.server.alerts import AlertBook
+from wardbeat.server.snapshots import covered
 from wardbeat.server.spans import Spans
 
-ALERT_TOPICS = (topics.ALERTS, topics.ADVISORIES, topics.ACKNOWLEDGEMENTS)
-ENDED_IN_SNAPSHOT = 500  # as many missed ones as a screen lists
 NEWEST_RECORDS = 1000  # of each partition, which are read first where there is no snapshot
 
 Take = Callable[..., None]  # given a message, its partition and its Kafka timestamp
@@ -95,25 +94,3 @@ class EarlierAlerts:
 def _needs_nobody(clear: Alarm, seen_lately: bool | None) -> bool:
     """None is for one that was never acknowledged, which if urgent may be a missed alert."""
     return clear.priority != "high" if seen_lately is None else not seen_lately
-
-
-def snapshot_of(book: AlertBook, positions: dict[TopicPartition, int], kafka: KafkaSettings) -> AlertSnapshot:
-    """Of a book that has taken every record before those positions."""
-    messages = [(published_s, message) for message, published_s in book.essentials(ENDED_IN_SNAPSHOT)]
-    return AlertSnapshot(
-        offsets={
-            name: {tp.partition: offset for tp, offset in positions.items() if tp.topic == kafka.topic(name)}
-            for name in ALERT_TOPICS
-        },
-        alerts=[(at_s, it) for at_s, it in messages if isinstance(it, Alert)],
-        advisories=[(at_s, it) for at_s, it in messages if isinstance(it, Advisory)],
-        acknowledgements=[(at_s, it) for at_s, it in messages if isinstance(it, Acknowledgement)],
-    )
-
-
-def covered(snapshot: AlertSnapshot, kafka: KafkaSettings) -> dict[TopicPartition, int]:
-    return {
-        TopicPartition(kafka.topic(name), partition): offset
-        for name, offsets in snapshot.offsets.items()
-        for partition, offset in offsets.items()
-    }

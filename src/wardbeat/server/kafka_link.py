@@ -25,6 +25,8 @@ WRITE_S = 10
 RETRY_AFTER_S = 2
 MOST_UNWRITTEN_BYTES = 64_000_000
 FORGET_EVERY_S = 300
+GATHER_S = 0.01  # writes that overlap wait for a common tick, since a request to Kafka costs more than its chunks
+_BATCH_BYTES = 256_000  # of a partition in one request; whatever does not fit waits for the next
 _STOP_S = 3
 
 
@@ -67,6 +69,8 @@ class KafkaLink:
             async with asyncio.timeout(WRITE_S):
                 while not self.is_up() and self._ward.health.fault(None, time.monotonic()) != "broker":
                     await asyncio.sleep(0.05)  # the server has only just started
+                if self._unwritten_bytes > size:
+                    await asyncio.sleep(-time.monotonic() % GATHER_S)
                 if not (self._producer and self.is_up()):
                     raise TimeoutError
                 name = self._kafka.topic(topic)
@@ -80,7 +84,8 @@ class KafkaLink:
             self._unwritten_bytes -= size
 
     async def _produce(self) -> None:
-        async with open_producer(self._kafka, request_timeout_ms=WRITE_S * 1000, linger_ms=5) as self._producer:
+        options = {"request_timeout_ms": WRITE_S * 1000, "max_batch_size": _BATCH_BYTES}
+        async with open_producer(self._kafka, **options) as self._producer:
             await asyncio.Future()
 
     async def _probe(self) -> None:

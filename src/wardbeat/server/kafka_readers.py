@@ -2,33 +2,32 @@
 
 import asyncio
 import logging
-import math
 import struct
 import time
 from collections.abc import AsyncIterator, Awaitable, Callable, Sequence
 from contextlib import asynccontextmanager
-from functools import partial
 
 from aiokafka import ConsumerRecord, TopicPartition
-from aiokafka.errors import MessageSizeTooLargeError, TopicAuthorizationFailedError
+from aiokafka.errors import TopicAuthorizationFailedError
 
-from wardbeat.kafka.admin import ensure_topics, open_admin, partition_counts, require_topics
-from wardbeat.kafka.clients import TopicReader, open_producer, open_reader
+from wardbeat.kafka.admin import ensure_topics, require_topics
+from wardbeat.kafka.clients import TopicReader, open_reader
 from wardbeat.kafka.connection import KafkaSettings
 from wardbeat.process.logs import warn_sparingly
 from wardbeat.schemas import topics
 from wardbeat.schemas.acknowledgement import Acknowledgement
-from wardbeat.schemas.alert_snapshot import KEY, PARTITION, AlertSnapshot
+from wardbeat.schemas.alert_snapshot import AlertSnapshot
 from wardbeat.schemas.dead_letter import DeadLetter, Undelivered
 from wardbeat.schemas.errors import BadMessage
 from wardbeat.schemas.frames import Selected, Timeline
-from wardbeat.schemas.message import Message, decode, encode
+from wardbeat.schemas.message import Message, decode
 from wardbeat.schemas.results import Advisory, Alert, Hrv, Ibi, Vitals
 from wardbeat.schemas.trends import Trend
 from wardbeat.schemas.worker_status import WorkerStatus
-from wardbeat.server.earlier_alerts import ALERT_TOPICS, EarlierAlerts, Take, covered, snapshot_of
-from wardbeat.server.reminders import judged_from_s
-from wardbeat.server.spans import BATCH, Spans, read_spans
+from wardbeat.server.earlier_alerts import Take
+from wardbeat.server.past import HISTORY_TOPICS, Past
+from wardbeat.server.snapshots import ALERT_TOPICS, snapshot_of, write_snapshot
+from wardbeat.server.spans import BATCH
 from wardbeat.server.ward import Ward
 from wardbeat.server.waveforms import WaveformBuffer
 
@@ -36,11 +35,7 @@ log = logging.getLogger(__name__)
 
 ROUND_S = 0.5
 PATIENCE_S = 10  # a connection that is silent for this long is made anew
-FIRST_BLOCK, LARGEST_BLOCK = 2_000, 100_000  # records of a partition
-QUICKLY_READ = 5_000  # records of alerts: a tenth of a second's work, and so no cause for a snapshot
-_LARGEST_SNAPSHOT_BYTES = 32_000_000  # before compression; the broker's limit applies after it
-_HISTORY = (topics.VITALS, topics.HRV, topics.VALIDATED, topics.TIMELINE, topics.TRENDS)
-_LIVE = (topics.WORKERS, *ALERT_TOPICS, *_HISTORY)
+_LIVE = (topics.WORKERS, *ALERT_TOPICS, *HISTORY_TOPICS)
 _KINDS = (WorkerStatus, Alert, Advisory, Acknowledgement, Trend, Vitals, Hrv, Ibi, Timeline, Selected, DeadLetter)
 
 
@@ -51,11 +46,7 @@ class Readers:
         self._kafka, self._ward = kafka, ward
         self._kinds = {kafka.topic(kind.TOPIC): kind for kind in (*_KINDS, AlertSnapshot)}
         self._positions: dict[TopicPartition, int] = {}
-        self._past: dict[TopicPartition, int] = {}  # what lies before these offsets is still to be read
-        self._firsts: dict[TopicPartition, int] = {}
-        self._reached_s: dict[tuple[str, int], float] = {}  # how far back each partition's history has been read
-        self._snapshot_at: dict[TopicPartition, int] = {}
-        self._unconfirmed: set[str] = set()  # alerts that were listed as open before the topics had been read whole
+        self._past = Past(kafka, ward, self._deliver)
         self._begun = asyncio.Event()
         self._denied: set[str] = set()  # optional topics that this client may see but not read
 
@@ -88,7 +79,7 @@ class Readers:
         async with self._reading(_LIVE, since_unix_s=0) as reader:
             if not self._begun.is_set():
                 self._positions = await reader.ends()
-                self._past = dict(self._positions)
+                self._past.ends = dict(self._positions)
                 self._begun.set()
             for tp in self._positions.keys() & reader.consumer.assignment():
                 reader.consumer.seek(tp, self._positions[tp])
@@ -120,54 +111,11 @@ class Readers:
         return False
 
     async def recall_past(self) -> None:
-        """The open alerts, the newest of the history, all other alerts, and then the history from the newest back."""
         await self._begun.wait()
-        ward = self._ward
-        async with self._reading((*ALERT_TOPICS, *_HISTORY, topics.SNAPSHOT), since_unix_s=0) as reader:
-            reader.consumer.pause(*reader.consumer.assignment())
-            hidden = self._past_of(*(name for name in reader.missing if name in topics.OPTIONAL))  # since the start
-            self._past = {tp: end for tp, end in self._past.items() if tp not in hidden}
-            self._firsts = await reader.consumer.beginning_offsets(list(self._past_of(*ALERT_TOPICS, *_HISTORY)))
-            if not ward.open_alerts_loaded:
-                await self._recall_open_alerts(reader)
-            for names in [topics.VITALS], _HISTORY:
-                await self._recall_block(reader, names, FIRST_BLOCK)
-            if not ward.alerts_loaded:
-                await self._recall_alerts(reader)
-            block = FIRST_BLOCK
-            while self._left_of(*_HISTORY):
-                await self._recall_block(reader, [topics.VITALS] if self._reminders_wait() else _HISTORY, block)
-                block = min(2 * block, LARGEST_BLOCK)
-        ward.history_loaded = True
-
-    async def _recall_open_alerts(self, reader: TopicReader) -> None:
-        """In a time that does not grow with the topics. Without a snapshot, it finds only the newer ones."""
-        if sum(map(len, self._left_of(*ALERT_TOPICS).values())) <= QUICKLY_READ:
-            return await self._recall_alerts(reader)
-        earlier, snapshot = self._earlier_alerts(reader), await self._last_snapshot(reader)
-        if snapshot and await earlier.read_from(snapshot):
-            self._snapshot_at, self._ward.open_alerts_loaded = covered(snapshot, self._kafka), True
-        else:
-            await earlier.read_newest()
-        self._unconfirmed |= earlier.book.open_ids()
-        return self._ward.take_alerts(earlier)
-
-    async def _recall_alerts(self, reader: TopicReader) -> None:
-        ward, earlier = self._ward, self._earlier_alerts(reader)
-        await earlier.read_all(time.time() - ward.keep_s)
-        ward.alerts.drop(alert_id for alert_id in self._unconfirmed if alert_id not in earlier.book)
-        ward.take_alerts(earlier)
-        ward.open_alerts_loaded = ward.alerts_loaded = True
-
-    def _earlier_alerts(self, reader: TopicReader) -> EarlierAlerts:
-        spans = {tp: range(self._firsts[tp], end) for tp, end in self._past_of(*ALERT_TOPICS).items()}
-        return EarlierAlerts(self._kafka, spans, partial(self._read_past, reader))
-
-    async def _last_snapshot(self, reader: TopicReader) -> AlertSnapshot | None:
-        tp, found = TopicPartition(self._kafka.topic(topics.SNAPSHOT), PARTITION), list[AlertSnapshot]()
-        if tp in reader.consumer.assignment() and (end := (await reader.consumer.end_offsets([tp]))[tp]):
-            await self._read_past(reader, {tp: range(end - 1, end)}, lambda snapshot, *_: found.append(snapshot))
-        return found[0] if found else None
+        async with self._reading((*ALERT_TOPICS, *HISTORY_TOPICS, topics.SNAPSHOT), since_unix_s=0) as reader:
+            hidden = (name for name in reader.missing if name in topics.OPTIONAL)  # since the start
+            self._past.leave_out({*hidden, *self._denied})
+            await self._past.read(reader.consumer)
 
     async def keep_snapshot(self) -> None:
         """Write a new one whenever the next start would have too much to read."""
@@ -175,50 +123,9 @@ class Readers:
             await asyncio.sleep(1)
             names = {self._kafka.topic(name) for name in ALERT_TOPICS if name not in self._denied}
             positions = {tp: offset for tp, offset in self._positions.items() if tp.topic in names}
-            since = sum(offset - self._snapshot_at.get(tp, 0) for tp, offset in positions.items())
-            if self._ward.alerts_loaded and since > QUICKLY_READ:
-                await self._write_snapshot(snapshot_of(self._ward.alerts, positions, self._kafka))
-                self._snapshot_at = positions
-
-    async def _write_snapshot(self, snapshot: AlertSnapshot) -> None:
-        """A refusal is not tried again before the next is due."""
-        topic = self._kafka.topic(topics.SNAPSHOT)
-        async with open_admin(self._kafka) as admin:
-            problem = None if topics.SNAPSHOT in await partition_counts(admin, self._kafka) else "it is not there"
-        if not problem:
-            options = {"compression_type": "zstd", "max_request_size": _LARGEST_SNAPSHOT_BYTES}
-            try:
-                async with open_producer(self._kafka, **options) as producer:
-                    await producer.send_and_wait(topic, encode(snapshot), KEY, PARTITION)
-            except (TopicAuthorizationFailedError, MessageSizeTooLargeError) as error:
-                problem = type(error).__name__
-        if problem:
-            log.warning("a restart will be slow to list old open alerts: cannot write to %s (%s)", topic, problem)
-
-    async def _recall_block(self, reader: TopicReader, names: Sequence[str], records: int) -> None:
-        """The newest records of each partition that are still to be read."""
-        spans = {tp: span[-records:] for tp, span in self._left_of(*names).items()}
-        horizon_ms, recent = 1000 * (time.time() - self._ward.keep_s), dict[tuple[str, int], float]()
-        async for batch in read_spans(reader.consumer, spans):
-            for record in (kept := [record for record in batch if record.timestamp >= horizon_ms]):
-                self._deliver(record, self._ward.recall)
-            if kept:
-                recent.setdefault((kept[0].topic, kept[0].partition), kept[0].timestamp / 1000)
-        self._reached_s |= recent
-        self._past |= {tp: span.start if tp in recent else 0 for tp, span in spans.items()}
-
-    def _reminders_wait(self) -> bool:
-        """Whether an open alert needs older vitals, to tell if it has got worse since it was acknowledged."""
-        needed_s = min(map(judged_from_s, self._ward.alerts.active()), default=math.inf)
-        return any(self._reached_s.get(tp, math.inf) > needed_s for tp in self._left_of(topics.VITALS))
-
-    async def _read_past(self, reader: TopicReader, spans: Spans, take: Take) -> None:
-        async for batch in read_spans(reader.consumer, spans):
-            for record in batch:
-                self._deliver(record, take)
-
-    def _left_of(self, *names: str) -> Spans:
-        return {tp: span for tp, end in self._past_of(*names).items() if (span := range(self._firsts[tp], end))}
+            if self._ward.alerts_loaded and self._past.needs_snapshot(positions):
+                await write_snapshot(self._kafka, snapshot_of(self._ward.alerts, positions, self._kafka))
+                self._past.snapshot_at = positions
 
     async def follow_waveforms(self) -> None:
         waveforms, topic = self._ward.waveforms, self._kafka.topic(topics.SELECTED)
@@ -268,11 +175,6 @@ class Readers:
 
     def _note_missing(self, name: str, missing: bool) -> None:
         self._ward.missing_topics[self._kafka.topic(name)] = missing
-
-    def _past_of(self, *names: str) -> dict[TopicPartition, int]:
-        return {
-            tp: end for tp, end in self._past.items() if tp.topic in map(self._kafka.topic, set(names) - self._denied)
-        }
 
     def _deliver(self, record: ConsumerRecord, take: Take) -> None:
         try:

@@ -4,13 +4,12 @@ import base64
 import hashlib
 import re
 from collections import Counter
-from functools import cache
+from functools import cache, lru_cache
 from importlib.resources import files
 from pathlib import Path
 from typing import cast
 from urllib.parse import urlsplit
 
-from litestar.datastructures import Headers
 from litestar.types import ASGIApp, HTTPScope, Message, Receive, Scope, Send
 from msgspec.json import encode
 
@@ -57,7 +56,7 @@ class OriginChecks:
         return await send({"type": "http.response.body", "body": encode(Problem(403, objection)), "more_body": False})
 
     def _objection(self, scope: HTTPScope) -> str | None:
-        headers = Headers.from_scope(scope)
+        headers = {name.decode("latin-1"): value.decode("latin-1") for name, value in reversed([*scope["headers"]])}
         host, origin = headers.get("host", "").lower(), headers.get("origin")
         name = _host_name(host)
         if not self._has_tokens and _is_forwarded(scope["http_version"], headers):
@@ -80,10 +79,10 @@ class OriginChecks:
         return fetch_site == "same-origin" or (by_our_name and fetch_site is None)
 
 
-def _is_forwarded(http_version: str, headers: Headers) -> bool:
+def _is_forwarded(http_version: str, headers: dict[str, str]) -> bool:
     """A bare nginx shows only in HTTP/1.0 with `Connection: close`, which a client of that version need not say."""
     like_nginx = http_version == "1.0" and headers.get("connection", "keep-alive").lower() != "keep-alive"
-    return like_nginx or any(name in headers for name in _PROXY_HEADERS)
+    return like_nginx or not headers.keys().isdisjoint(_PROXY_HEADERS)
 
 
 @cache
@@ -97,6 +96,7 @@ def _policy() -> bytes:
     )
 
 
+@lru_cache(maxsize=64)
 def _host_name(host: str) -> str:
     try:
         return urlsplit(f"//{host}").hostname or ""

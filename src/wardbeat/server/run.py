@@ -11,7 +11,7 @@ from typing import Any
 
 import uvicorn
 
-from wardbeat.process.ports import address, listen
+from wardbeat.process.ports import address, allow_many_connections, listen
 from wardbeat.schemas.errors import WardbeatError
 from wardbeat.server.access import Access
 from wardbeat.server.app import build_app
@@ -39,11 +39,11 @@ def serving(settings: Settings) -> Iterator[str]:
     metrics = ServerMetrics(parts)
     app: Any = OriginChecks(build_app(parts, metrics), serve, metrics.responses)
     logging.getLogger("aiokafka").setLevel(logging.CRITICAL)  # it logs every retry; the link says the same once
-    server = uvicorn.Server(
-        uvicorn.Config(
-            app, log_config=None, access_log=False, server_header=False, ws="none", timeout_graceful_shutdown=2, **tls
-        )
-    )
+    # Not httptools, even where it is installed: it takes headers of any size, and drops the body of a request that
+    # offers an upgrade to HTTP/2.
+    options: dict[str, Any] = {"http": "h11", "ws": "none", "server_header": False, "timeout_graceful_shutdown": 2}
+    server = uvicorn.Server(uvicorn.Config(app, log_config=None, access_log=False, **options, **tls))
+    allow_many_connections()
     with listen(serve.host, serve.port, FIRST_PORT, "listen") as listener:
         host, port = listener.getsockname()[:2]
         host = {"0.0.0.0": "127.0.0.1", "::": "::1"}.get(host, host)

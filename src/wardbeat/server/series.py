@@ -19,7 +19,7 @@ class Layout:
     def __init__(self, rows_per_s: float, **columns: str) -> None:
         columns = {"time": "d", "id": "I", "published": "I"} | columns
         self.rows_per_s = rows_per_s
-        self.pack = struct.Struct("<" + "".join(columns.values())).pack
+        self.row = struct.Struct("<" + "".join(columns.values()))
         self.dtype = np.dtype([(name, "<" + code) for name, code in columns.items()])
 
 
@@ -40,7 +40,7 @@ class Series:
         return sum(block.count for block in self._blocks) + len(self._open) // self._layout.dtype.itemsize
 
     def add(self, time_s: float, message_id: str, published_s: float, *values: float) -> None:
-        self._open += self._layout.pack(time_s, zlib.crc32(message_id.encode()), int(published_s), *values)
+        self._open += self._layout.row.pack(time_s, _checksum(message_id), int(published_s), *values)
         if len(self._open) >= self._full_bytes:
             self._compress()
 
@@ -86,6 +86,14 @@ class Series:
         self._open = bytearray(rows.tobytes())
         room = math.floor(self._most * SLACK) + 1 - sum(block.count for block in self._blocks)
         self._full_bytes = min(BLOCK_ROWS + RECENT_ROWS, room) * rows.itemsize
+
+
+def _checksum(message_id: str) -> int:
+    """Most ids end in a count. Adding that makes neighbours differ little, where a plain CRC would not compress."""
+    start, _, count = message_id.rpartition("/")
+    if count.isdecimal() and len(count) < 10:
+        return (zlib.crc32(start.encode()) + int(count)) & 0xFFFFFFFF
+    return zlib.crc32(message_id.encode())
 
 
 def joined(parts: list[Rows]) -> Rows:

@@ -1,21 +1,17 @@
 """The bridge as a process, between real Mosquitto and real Kafka."""
 
-import getpass
 import json
-import os
 import re
-import shutil
 import signal
 import subprocess
-from contextlib import ExitStack
 
 import httpx
 import pytest
 from paho.mqtt import publish
 
-from tests.rigs.brokers import Kafka, free_ports, fresh_topics, read_topic, send
+from tests.rigs.brokers import Kafka, fresh_topics, read_topic, send
 from tests.rigs.certificates import Authority
-from tests.rigs.commands import WARDBEAT, Running, environment
+from tests.rigs.mosquitto import Mosquitto
 from tests.wardbeat.clients.messages import chunks_on, interval, json_chunk
 from tests.wardbeat.clients.messages import publish as publish_results
 from wardbeat import Feeder, Ibi, Subscriber
@@ -24,30 +20,6 @@ from wardbeat.schemas.dead_letter import DeadLetter
 from wardbeat.schemas.message import decode
 
 pytestmark = pytest.mark.system
-
-
-class Mosquitto(ExitStack):
-    def __init__(self, folder, more="allow_anonymous true"):
-        super().__init__()
-        path = os.environ["PATH"] + os.pathsep + "/usr/sbin"
-        self._program = shutil.which("mosquitto", path=path) or pytest.skip("Mosquitto is not installed")
-        self.port, self._file = free_ports(), folder / "mosquitto.conf"
-        self._file.write_text(
-            f"user {getpass.getuser()}\nlistener {self.port} 127.0.0.1\nlog_type all\n"
-            f"persistence true\npersistence_location {folder}/\n{more}\n"
-        )
-        self.start()
-
-    def start(self):
-        self.process = self.enter_context(Running(self._program, "-c", self._file))
-        self.process.wait_for("running")
-
-    def start_bridge(self, kafka, **variables):
-        return self.enter_context(Running(*WARDBEAT, "mqtt", "--port", self.port, env=environment(kafka, **variables)))
-
-    def publish(self, *payloads, retain=False):
-        messages = [("wardbeat/raw/a", payload, 1, retain) for payload in payloads]
-        publish.multiple(messages, hostname="127.0.0.1", port=self.port)
 
 
 def wait_for_indices(kafka, count):

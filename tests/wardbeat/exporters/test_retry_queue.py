@@ -1,6 +1,8 @@
+import asyncio
 import itertools
 import threading
 import time
+from types import SimpleNamespace
 
 import pytest
 
@@ -149,3 +151,30 @@ def test_an_acknowledgement_that_was_read_first_follows_its_raise():
     for message in acknowledgement(alert(1)), alert(1):
         queue.add(Pending(message))
     assert [pending.message for pending in queue] == [alert(1), acknowledgement(alert(1))]
+
+
+def test_a_round_of_many_beds_values_is_not_searched_for_each_try_and_an_alarm_passes_it(monkeypatch):
+    monkeypatch.setattr(retry_queue, "_LOOK_AGAIN_S", 3600)
+    beds, looks, turn, sent = 500, itertools.count(), RetryQueue._turn, []
+    monkeypatch.setattr(RetryQueue, "_turn", lambda *arguments: next(looks) * 0 or turn(*arguments))
+
+    async def deliver_all():
+        async def deliver(pending):
+            sent.append(pending.message.bed)
+            if len(sent) == 100:
+                queue.add(Pending(alert(1, "alarm")))
+                queue.add(Pending(alert(2, "alarm", raised_s=1)))
+            return "delivered"
+
+        queue = RetryQueue(SimpleNamespace(NAME="hl7", AT_ONCE=1), ExportSettings(retry_max_s=3600), deliver, None)
+        running = asyncio.create_task(queue.run())
+        for bed in range(beds):
+            queue.add(Pending(vitals(0, bed)))
+        async with asyncio.timeout(60):
+            while list(queue):
+                await asyncio.sleep(0.01)
+        running.cancel()
+
+    asyncio.run(deliver_all())
+    assert sent == [*range(100), "alarm", "alarm", *range(100, beds)]
+    assert next(looks) < 10 * beds

@@ -26,3 +26,23 @@ def test_a_clock_that_is_ahead_is_named_and_all_gets_through_once_it_is_set(apac
     records = read_topic(kafka, topics.RAW)
     assert [record.value for record in records] == [b"1", b"2"]
     assert all(began_s - 1 < record.timestamp / 1000 < time.time() for record in records)
+
+
+def test_a_round_waits_for_as_many_records_as_have_come_together_before(embedded, monkeypatch):
+    monkeypatch.setattr(ordered_sender, "GATHER_S", 3600)
+    kafka, delivered = fresh_topics(embedded), []
+    with OrderedSender(kafka) as sender:
+        for _ in range(3):  # as from an MQTT broker that waits for each acknowledgement
+            sender.send(topics.RAW, b"A", b"alone")
+            sender.flush()
+        monkeypatch.setattr(ordered_sender, "GATHER_S", 0.02)
+        for _ in range(1000):
+            sender.send(topics.RAW, b"A", b"in a crowd")
+        sender.flush()
+        monkeypatch.setattr(ordered_sender, "GATHER_S", 3600)
+        for number in range(ordered_sender.GATHER_RECORDS):
+            time.sleep(0.01)
+            assert not delivered
+            sender.send(topics.RAW, b"A", b"1", on_delivered=lambda number=number: delivered.append(number))
+        sender.flush()
+    assert delivered == list(range(ordered_sender.GATHER_RECORDS))

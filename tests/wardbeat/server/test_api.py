@@ -14,7 +14,7 @@ from wardbeat.schemas import topics
 from wardbeat.schemas.acknowledgement import Acknowledgement
 from wardbeat.schemas.message import decode
 from wardbeat.schemas.results import utc
-from wardbeat.server import kafka_readers
+from wardbeat.server import past
 
 
 def events(response):
@@ -99,7 +99,7 @@ def test_an_acknowledgement_is_in_kafka_when_answered_and_only_the_first_counts(
 
 
 def test_a_restart_brings_back_a_day_of_history_and_older_open_alerts(either_broker, monkeypatch):
-    monkeypatch.setattr(kafka_readers, "FIRST_BLOCK", 7)
+    monkeypatch.setattr(past, "FIRST_BLOCK", 7)
     now_s = time.time()
     with Stand(either_broker) as stand:
         ancient, ended = alert("old", unix_s=now_s - 3 * 86400), alert("a")
@@ -124,7 +124,7 @@ def test_the_live_view_does_not_wait_for_the_history(embedded, monkeypatch):
     async def never(*_):
         raise TimeoutError
 
-    monkeypatch.setattr(kafka_readers.Readers, "_recall_alerts", never)
+    monkeypatch.setattr(past.Past, "_read_all_alerts", never)
     with Stand(embedded, max_beds=1) as stand:
         stand.beds["a"] = {}
         stand.start(wait=False).until("a", heart_rate_bpm=72.4)

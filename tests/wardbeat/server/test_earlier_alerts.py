@@ -13,7 +13,7 @@ from wardbeat.schemas.acknowledgement import Acknowledgement
 from wardbeat.schemas.alert_snapshot import KEY, AlertSnapshot
 from wardbeat.schemas.message import encode
 from wardbeat.schemas.results import utc
-from wardbeat.server import alerts, earlier_alerts, kafka_readers
+from wardbeat.server import alerts, earlier_alerts, past, snapshots
 
 DAY_S = 86400
 
@@ -38,8 +38,8 @@ def reading_all(monkeypatch):
 
     monkeypatch.setattr(earlier_alerts.EarlierAlerts, "read_all", wait_and_read)
     monkeypatch.setattr(earlier_alerts, "NEWEST_RECORDS", 5)
-    monkeypatch.setattr(earlier_alerts, "ENDED_IN_SNAPSHOT", 2)
-    monkeypatch.setattr(kafka_readers, "QUICKLY_READ", 20)
+    monkeypatch.setattr(snapshots, "ENDED_IN_SNAPSHOT", 2)
+    monkeypatch.setattr(past, "QUICKLY_READ", 20)
     monkeypatch.setattr(alerts, "MOST_CLOSED", 10)
     return allowed
 

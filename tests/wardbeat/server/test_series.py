@@ -15,11 +15,11 @@ LAYOUT = Layout(1, value="f")
 ALWAYS = -math.inf, math.inf
 
 
-@given(st.lists(st.integers(0, 40)))
-def test_rows_come_out_once_and_in_order_however_they_went_in(numbers):
+@given(st.lists(st.integers(0, 40)), st.sampled_from(["id{}", "a/0-0/{}", "a/{}/7", "a/{}0000000000"]))
+def test_rows_come_out_once_and_in_order_however_they_went_in(numbers, name):
     series = Series(LAYOUT, keep_s=100)
     for number in numbers:
-        series.add(number // 2, f"id{number}", 1000, number)
+        series.add(number // 2, name.format(number), 1000, number)
     rows = series.between(*ALWAYS)
     assert sorted(rows["value"]) == sorted(set(numbers))
     assert list(rows["time"]) == sorted(rows["time"])
