@@ -30,7 +30,7 @@ class Event(NamedTuple):
     allowed: tuple[str, ...] = ()
     clears: bool = False
     seconds: int = 50  # that are played after the event
-    pump: bool = False
+    pump: float = 0.0  # its strength
 
 
 ARREST = ("arrest", 0)
@@ -38,8 +38,10 @@ EVENTS = {
     "arrest": Event((ARREST,), "vitals_lost"),
     "arrest, ventilated": Event((("asystole", 0),), "vitals_lost"),
     "arrest, gasping": Event((ARREST, ("gasping", 0)), "vitals_lost"),
-    "arrest, pump": Event((ARREST,), "vitals_lost", pump=True),
-    "arrest, ventilated, pump": Event((("asystole", 0),), "vitals_lost", pump=True),
+    "arrest, pump": Event((ARREST,), "vitals_lost", pump=0.5),
+    "arrest, ventilated, pump": Event((("asystole", 0),), "vitals_lost", pump=0.5),
+    "arrest, ventilated, strong pump": Event((("asystole", 0),), "vitals_lost", pump=0.9),
+    "arrest in a turn, ventilated": Event((("movement", -3, 5), ("asystole", 0)), "vitals_lost", (40, 40)),
     "arrest, convulsion": Event((ARREST, ("movement", 7, 6)), "vitals_lost"),
     "arrest, compressions": Event(
         (ARREST, ("compressions", 30, 60)), "vitals_lost", allowed=("sustained_movement",), seconds=130
@@ -49,6 +51,7 @@ EVENTS = {
     "rate 24": Event((("heart_rate", 0, 900, 24),), "heart_rate_low"),
     "rate 35": Event((("heart_rate", 0, 900, 35),), "heart_rate_low"),
     "rate 150": Event((("heart_rate", 0, 900, 150),), "heart_rate_high"),
+    "rate 150 in a turn": Event((("movement", -3, 5), ("heart_rate", 0, 900, 150)), "heart_rate_high", (35, 35)),
     "rate 200": Event((("heart_rate", 0, 900, 200),), "heart_rate_high"),
     "fibrillation at 155": Event(
         (("heart_rate", 0, 900, 155), ("fibrillation", 0, 900, 0.18)),
@@ -63,12 +66,14 @@ EVENTS = {
     "fit": Event((("fit", 0, 90),), "sustained_movement", (60, 60), seconds=80),
     # The movement of leaving takes 7 s.
     "exit": Event((("away", 0),), "bed_exit", (15, 27)),
-    "exit, pump": Event((("away", 0),), "bed_exit", (15, 50), seconds=60, pump=True),
+    "exit, pump": Event((("away", 0),), "bed_exit", (15, 50), seconds=60, pump=0.5),
     "tremor": Event((("tremor", 0, 70),), seconds=110),
     "tapping": Event((("tapping", 0, 70),), allowed=("sustained_movement",), seconds=110),
+    "tapping, turn": Event((("tapping", -20, 90, 1), ("movement", 0, 5)), allowed=("sustained_movement",), seconds=110),
     "coughing": Event((("coughing", 0),), seconds=90),
     "visitor": Event((("visitor", -30, 50),), seconds=70),
     "faint breathing": Event((("faint_breathing", 0),), seconds=90),
+    "very faint breathing": Event((("faint_breathing", 0, 900, 0.08),), seconds=90),
     "faint heartbeat": Event((("faint_heartbeat", 0),), seconds=90),
     "empty, footsteps": Event((("away", None), ("footsteps", 0, 60)), seconds=70),
     "empty, worn pump": Event((("away", None), ("worn_pump", None))),
@@ -88,7 +93,7 @@ def scenario_of(event: Event, sensor: str, seed: int) -> tuple[Scenario, float]:
         Episode(kind, 0 if start is None else at_s + start, *rest) for kind, start, *rest in event.episodes
     )
     coupling, channels = SENSORS[sensor]
-    pump = {"pump_per_min": pump_per_min, "pump_strength": 0.5} if event.pump else {}
+    pump = {"pump_per_min": pump_per_min, "pump_strength": event.pump} if event.pump else {}
     return Scenario(seed, channels, coupling=coupling, episodes=episodes, **pump), at_s
 
 

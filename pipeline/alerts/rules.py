@@ -8,6 +8,7 @@ from wardbeat.schemas.results import ClearReason, Vitals
 
 REGULAR_BELOW = 0.7 * IRREGULAR_FROM
 MISSED_BREATH_S = 6  # a shorter pause may be the one between two breaths
+CHEST_AT_REST_S = 3  # but from here on, that breath may have been the last
 HEARTBEAT_BACK_S = 5
 
 
@@ -138,6 +139,8 @@ def _missing_signs(vitals: Vitals, lost_s: float) -> str:
         return f"No heartbeat or breathing for {lost_s:.0f} s."
     if no_breath_s >= MISSED_BREATH_S:
         return f"No heartbeat for {lost_s:.0f} s, and no breath for {no_breath_s:.0f} s."
+    if no_breath_s >= CHEST_AT_REST_S:
+        return f"No heartbeat for {lost_s:.0f} s. The chest last moved {no_breath_s:.0f} s ago."
     return f"No heartbeat for {lost_s:.0f} s, although the chest still moves."
 
 

@@ -4,14 +4,22 @@ A turn gives a new posture, in which the heart may be stronger or fainter, so it
 settles is no turn: it is marked as movement for as long as it lasts.
 """
 
-from statistics import median, median_low
+from math import hypot, sqrt
+from statistics import median
 from typing import Literal
 
 import msgspec
 from msgspec.structs import replace
 
-from wardbeat.pipeline.score.interval_clues import FEWEST_INTERVALS, Breathing, breathes, is_clocklike, listen
-from wardbeat.pipeline.score.is_heart import Arrival, came_with_patient, may_be_remnant
+from wardbeat.pipeline.score.interval_clues import (
+    CLOCKLIKE_S,
+    FEWEST_INTERVALS,
+    Breathing,
+    breathes,
+    is_clocklike,
+    listen,
+)
+from wardbeat.pipeline.score.is_heart import WEAKER, Arrival, came_with_patient, has_leapt, is_remnant, may_be_remnant
 from wardbeat.pipeline.turns import ONE_MOVEMENT_S, TURN_S
 from wardbeat.schemas.frames import EVERY_TENTH, TENTHS, Frame, Interval
 
@@ -32,11 +40,13 @@ RATE_MEMORY = 0.2  # the weight of an interval in the known rate
 SETTLING, FALLING, RISING = 0.25, 0.02, 0.002
 YOUNG = 2  # over the number of intervals learnt from: their weight while that is more than FALLING
 CALMER = 0.45  # of a movement's peak
+SAME_TICK_S, METRONOME_TICKS = 0.01, 25  # a heart that keeps time from beat to beat still drifts by more in so many
 VANISHED, VANISHED_AFTER_S = 0.55, 6  # of the usual level
 VANISHED_FOR_S = 3600  # longer than a resuscitation; after it the bed may have a new patient
 
 # Movement, as a multiple of the level of the patient's heartbeat, on the strongest channel.
 HARD = 3.0
+VERY_HARD = 4.0  # is marked at once: the filter stage overlooks it while an earlier movement is its resting level
 BEYOND_ANY_POSTURE = 10.0
 SETTLED = 0.3  # of the movement's own peak: what is left below this is the heartbeat of a new posture
 PEAK_MEMORY = 0.3
@@ -55,13 +65,19 @@ class Shaking(msgspec.Struct):
     peak: float = 0.0
 
 
+class Metronome(msgspec.Struct):
+    ibi_s: float = 0.0
+    ticks: int = 0  # the intervals of that length, less twice the others
+
+
 class Gate(msgspec.Struct):
     phase: Phase = "listening"
-    levels: list[float] = []  # of the last seconds, on the middle channel; 0 in movement
+    levels: list[float] = []  # of the last seconds, over the usable channels; 0 in movement
     usual_level: float = 0.0
     usual_bpm: float = 0.0  # the rate that goes with it
     known_bpm: float | None = None
     former_bpm: float = 0.0  # the usual one before the last turn
+    remnant_bpm: float = 0.0  # of a pump that was left when the heart faded
     known_clocklike: bool = False
     ibis_s: list[float] = []  # the newest sure ones, let through or not
     last_s: float = 0.0  # the end of the last of them
@@ -72,13 +88,15 @@ class Gate(msgspec.Struct):
     rest_s: int = 0
     faint_s: int = 0  # with no interval let through
     breathing: Breathing = msgspec.field(default_factory=Breathing)
+    metronome: Metronome = msgspec.field(default_factory=Metronome)
     shaking: Shaking = msgspec.field(default_factory=Shaking)
 
 
 def mark_shaking(gate: Gate, frame: Frame) -> Frame:
     """The frame, moving throughout if hard movement has gone on for longer than the filter stage can tell."""
     shaking, level = gate.shaking, max(_levels(frame))
-    if gate.rest_s > 1 and not frame.blocked:
+    very_hard = shaking.heart_level and level > VERY_HARD * max(shaking.heart_level, shaking.resting_level)
+    if gate.rest_s > 1 and not (frame.blocked or very_hard):
         shaking.resting_level += SETTLING * (level - shaking.resting_level)
     if not 0 < HARD * shaking.heart_level < level:
         shaking.calm_s += 1
@@ -89,7 +107,8 @@ def mark_shaking(gate: Gate, frame: Frame) -> Frame:
     shaking.level += PEAK_MEMORY * (level - shaking.level)
     shaking.peak = max(shaking.peak, shaking.level)
     goes_on = gate.phase == "vanished" or level > min(SETTLED * shaking.peak, BEYOND_ANY_POSTURE * shaking.heart_level)
-    if goes_on and SHAKING_AFTER_S <= shaking.lasted_s < LONGEST_SHAKING_S:
+    unmarked = (very_hard and not frame.moving) or shaking.lasted_s >= SHAKING_AFTER_S
+    if goes_on and unmarked and shaking.lasted_s < LONGEST_SHAKING_S:
         return replace(frame, moving=EVERY_TENTH)
     return frame
 
@@ -97,7 +116,7 @@ def mark_shaking(gate: Gate, frame: Frame) -> Frame:
 def admit(gate: Gate, frame: Frame, intervals: list[Interval]) -> list[Interval]:
     """Take the next second. Returns its intervals, with those that are not the patient's rejected."""
     gate.rest_s = 0 if frame.blocked else gate.rest_s + 1
-    level = median_low(_levels(frame)) if gate.rest_s > 1 else 0.0  # the filters ring for a second
+    level = _rms(_levels(frame)) if gate.rest_s > 1 else 0.0  # the filters ring for a second
     gate.levels = [*gate.levels[1 - KEPT_S :], level]
     judged = [_judge(gate, frame, interval) for interval in intervals]
     _follow_movement(gate, frame)
@@ -108,6 +127,10 @@ def admit(gate: Gate, frame: Frame, intervals: list[Interval]) -> list[Interval]
 
 def _levels(frame: Frame) -> list[float]:
     return [level for level, usable in zip(frame.level, frame.usable, strict=True) if usable] or [0.0]
+
+
+def _rms(levels: list[float]) -> float:
+    return hypot(*levels) / sqrt(len(levels))
 
 
 def _follow_movement(gate: Gate, frame: Frame) -> None:
@@ -127,7 +150,7 @@ def _follow_movement(gate: Gate, frame: Frame) -> None:
 
 def _forget(gate: Gate) -> None:
     gate.phase, gate.usual_level, gate.known_bpm, gate.admitted, gate.ibis_s = "listening", 0.0, None, 0, []
-    gate.faint_s, gate.breathing = 0, Breathing()
+    gate.faint_s, gate.breathing, gate.remnant_bpm = 0, Breathing(), 0.0
 
 
 def _follow_level(gate: Gate, level: float) -> None:
@@ -161,22 +184,46 @@ def _judge(gate: Gate, frame: Frame, interval: Interval) -> Interval:
     rhythm = Arrival(
         60 / median(ibis_s[-RATE_OF:]),
         level / gate.usual_level,
-        len(ibis_s) >= FEWEST_INTERVALS and is_clocklike(ibis_s),
+        _keeps_time(ibis_s, gate.known_bpm),
         breathes(gate.breathing),
         gate.known_bpm,
         gate.usual_bpm,
         gate.known_clocklike,
         gate.phase == "vanished",
         gate.former_bpm,
+        gate.remnant_bpm,
+        not interval.beats and _ticks(gate.metronome, ibis_s[-1]),
     )
     if sure:
         gate.ibis_s, gate.last_s = ibis_s, interval.time_s
     if not came_with_patient(rhythm):
         gate.admitted = 0
+        leapt = len(ibis_s) >= FEWEST_INTERVALS and has_leapt(rhythm.rate_bpm, gate.known_bpm)
+        if (leapt or rhythm.metronome) and is_remnant(rhythm):
+            gate.remnant_bpm = gate.remnant_bpm or rhythm.rate_bpm
         return replace(interval, rejected="disturbance")
-    if sure and not may_be_remnant(rhythm):
+    if sure and not (may_be_remnant(rhythm) or (rhythm.metronome and rhythm.strength**2 < WEAKER)):
         _learn(gate, rhythm, level)
     return interval
+
+
+def _ticks(metronome: Metronome, ibi_s: float) -> bool:
+    """Take an interval. Returns whether it is one of a long row of equal ones."""
+    if abs(ibi_s - metronome.ibi_s) < SAME_TICK_S:
+        metronome.ticks = min(metronome.ticks + 1, 2 * METRONOME_TICKS)
+        return metronome.ticks >= METRONOME_TICKS
+    metronome.ticks -= 2
+    if metronome.ticks < 0:
+        metronome.ibi_s, metronome.ticks = ibi_s, 0
+    return False
+
+
+def _keeps_time(ibis_s: list[float], known_bpm: float | None) -> bool:
+    """At a new rate the newest few intervals are enough, since the older ones may be of the rhythm before."""
+    newest = ibis_s[1 - FEWEST_INTERVALS :]
+    if len(newest) > 1 and max(newest) - min(newest) < CLOCKLIKE_S and has_leapt(60 / newest[-1], known_bpm):
+        return True
+    return len(ibis_s) >= FEWEST_INTERVALS and is_clocklike(ibis_s)
 
 
 def _learn(gate: Gate, rhythm: Arrival, level: float) -> None:
@@ -188,6 +235,8 @@ def _learn(gate: Gate, rhythm: Arrival, level: float) -> None:
         gate.known_bpm, gate.usual_level, gate.learnt = rhythm.rate_bpm, level, 0
         gate.usual_bpm = rhythm.rate_bpm
     gate.learnt += 1
+    if rhythm.strength > 1:
+        gate.remnant_bpm = 0.0
     gate.known_bpm += RATE_MEMORY * (rhythm.rate_bpm - gate.known_bpm)
     # The end of a movement can go unmarked, so a young level falls fast.
     weight = max(FALLING, min(SETTLING, YOUNG / gate.learnt)) if level < gate.usual_level else RISING

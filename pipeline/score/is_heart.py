@@ -21,6 +21,7 @@ Timing = Literal[
 PURE_TONE = 0.85  # of a cycle's power in one harmonic. Fast hearts reach about 0.7, a tremor or a fit 0.9.
 LEAST_SPREAD = 0.009  # of the intervals, as a share: less can be a motor that slows
 WIDE_SPREAD = 0.05  # more than a worn machine has
+TREMOR_SPREAD = 0.08  # more than a tremor has. On a narrow sensor, a fast fibrillation is nearly a pure tone too.
 IRREGULAR_SPREAD = 0.12  # more than a foot has
 # In standard errors.
 SOME_MEMORY, CLEAR_MEMORY, SURE_MEMORY = 1.5, 3.0, 4.0  # the last holds up to being tried for hours
@@ -29,7 +30,9 @@ SURELY_BREATH, MAYBE_BREATH = 1e-4, 0.02
 # How much the beats differ in size: as a share of it, and over what the background would cause.
 SWELL_SCATTER, SWELL = 0.08, 1.5  # a sound pump's strokes differ by less
 UNIFORM_SCATTER, UNIFORM_SWELL = 0.05, 0.7  # no heart's are as alike; the beating of two motors is
-KNOCK_SCATTER, KNOCK_SWELL = 0.14, 2.3  # a heart's seldom differ by more without a reason that shows
+# A heart's seldom differ by more without a reason that shows. And since a beat's changes of shape count as background,
+# only a rigid shape can differ by far more than that.
+KNOCKS = ((0.14, 2.3), (SWELL_SCATTER, 3.5))
 SLOWEST_FOOT_BPM = 85
 
 # A rate within this share of the known one goes on from it.
@@ -41,6 +44,8 @@ REMNANT = 0.6
 REMNANT_ENERGY = 0.4  # of each stroke, as a share of a known beat's
 WEAKER_ENERGY = 0.7  # the same for a clocklike rhythm: a pacemaker's beats are as strong as the heart's own
 WEAKER = 0.8  # in power: a living heart's own varies by this much
+SAME_PUMP = 0.05  # of its rate
+SLOWEST_PACED_BPM = 48  # pacemakers are set to 50 or more
 FASTEST_PUMP_BPM = 130  # a faster rhythm may be a weak tachycardia, which must not be hidden
 COMPRESSIONS_BPM = (80, 150)  # taught at 100-120
 COMPRESSIONS = 1.6  # hands push far harder than a heart
@@ -65,12 +70,16 @@ class Clues(NamedTuple):
     def follows_breath(self) -> bool:
         return self.breath_chance < SURELY_BREATH
 
+    @property
+    def changes_shape(self) -> bool:
+        return self.shape_change >= SHAPE_CHANGES
+
 
 def is_knocking(clues: Clues) -> bool:
     """One rigid shape at ever different strengths, with no memory: footsteps, a tapping foot or a worn pump."""
-    rigid = clues.shape_change < SHAPE_CHANGES and clues.spread < IRREGULAR_SPREAD
+    rigid = not clues.changes_shape and clues.spread < IRREGULAR_SPREAD
     random = clues.breath_chance > MAYBE_BREATH and clues.memory < (SURE_MEMORY if clues.wary else CLEAR_MEMORY)
-    return rigid and random and clues.size_scatter > KNOCK_SCATTER and clues.swell > KNOCK_SWELL
+    return rigid and random and any(clues.size_scatter > scatter and clues.swell > swell for scatter, swell in KNOCKS)
 
 
 def is_mechanical(clues: Clues) -> bool:
@@ -84,18 +93,27 @@ def is_lifelike(clues: Clues) -> bool:
         return True
     # A slow heart has too few beats to show that they follow the breathing.
     knocking = is_knocking(clues) and (not clues.breathing or clues.rate_bpm > SLOWEST_FOOT_BPM)
-    if knocking or clues.tone > PURE_TONE:
+    if knocking or (clues.tone > PURE_TONE and clues.spread < TREMOR_SPREAD):
         return False
-    changes_shape = clues.shape_change >= SHAPE_CHANGES
-    if clues.breathing:
-        return clues.timing == "free" or changes_shape or (clues.swell > SWELL and clues.size_scatter > SWELL_SCATTER)
-    uniform = 0 < clues.size_scatter < UNIFORM_SCATTER and clues.swell < UNIFORM_SWELL
+    return _lives_beside_breathing(clues) if clues.breathing else _lives_without_breathing(clues)
+
+
+def _lives_beside_breathing(clues: Clues) -> bool:
+    swells = clues.swell > SWELL and clues.size_scatter > SWELL_SCATTER
+    races = clues.rate_bpm > FASTEST_PUMP_BPM and (clues.timing == "steady" or clues.memory > SURE_MEMORY)
+    return clues.timing == "free" or clues.changes_shape or swells or races
+
+
+def _lives_without_breathing(clues: Clues) -> bool:
+    """Two motors beat against each other, which gives their strokes a memory and a changing shape."""
+    alike = 0 < clues.size_scatter < UNIFORM_SCATTER
     if clues.timing == "exact":
-        return changes_shape and clues.memory > SOME_MEMORY and not uniform
-    if uniform:
-        return changes_shape
-    remembers = clues.spread > LEAST_SPREAD and clues.memory > (SURE_MEMORY if clues.wary else SOME_MEMORY)
-    return changes_shape or remembers or clues.spread >= WIDE_SPREAD
+        return clues.changes_shape and clues.memory > SOME_MEMORY and not alike
+    if alike and clues.swell < UNIFORM_SWELL:
+        return clues.changes_shape
+    suspect = clues.wary or clues.timing == "steady"
+    sways = clues.memory > SURE_MEMORY if suspect else clues.memory > SOME_MEMORY or clues.rate_bpm > FASTEST_PUMP_BPM
+    return clues.changes_shape or (sways and clues.spread > LEAST_SPREAD) or clues.spread >= WIDE_SPREAD
 
 
 class Arrival(NamedTuple):
@@ -110,17 +128,39 @@ class Arrival(NamedTuple):
     known_clocklike: bool
     vanished: bool  # that heart faded from a still bed
     former_bpm: float = 0.0  # of the heart before the last turn
+    remnant_bpm: float = 0.0  # of what was found to have outlasted the heart
+    metronome: bool = False  # it has kept one rate for long, and its method cannot tell a pump from a paced heart
+
+
+def has_leapt(rate_bpm: float, from_bpm: float | None) -> bool:
+    """A heart can keep time and grow fainter, but then it does not change its rate by so much."""
+    return bool(from_bpm and abs(rate_bpm / from_bpm - 1) > SAME_RATE / 2)
 
 
 def may_be_remnant(rhythm: Arrival) -> bool:
     """Whether a livelier heart has given way to a weaker rhythm that keeps time, as a pump that outlasts it would."""
     if not rhythm.clocklike or rhythm.known_clocklike or rhythm.known_bpm is None:
         return False
-    other_rate = abs(rhythm.rate_bpm / rhythm.usual_bpm - 1) > SAME_RATE / 2
-    return rhythm.rate_bpm < FASTEST_PUMP_BPM and rhythm.strength**2 < (WEAKER if other_rate else WEAKER_ENERGY)
+    weaker = WEAKER if has_leapt(rhythm.rate_bpm, rhythm.usual_bpm) else WEAKER_ENERGY
+    return rhythm.rate_bpm < FASTEST_PUMP_BPM and rhythm.strength**2 < weaker
+
+
+def is_remnant(rhythm: Arrival) -> bool:
+    """A pacemaker can take over too, but it is not slow, its beats are no weaker, and its patient goes on breathing."""
+    power = rhythm.strength**2
+    if power < WEAKER and abs(rhythm.rate_bpm - rhythm.remnant_bpm) < SAME_PUMP * rhythm.remnant_bpm:
+        return True
+    if rhythm.metronome and power < WEAKER_ENERGY:  # the heart beat beside it, unheard, and took its power along
+        return True
+    if not may_be_remnant(rhythm):
+        return False
+    full_beats = power >= WEAKER * min(rhythm.rate_bpm / rhythm.usual_bpm, 1)
+    return not (rhythm.breathing and rhythm.rate_bpm > SLOWEST_PACED_BPM and full_beats)
 
 
 def came_with_patient(rhythm: Arrival) -> bool:
+    if is_remnant(rhythm):
+        return False
     if rhythm.known_bpm is None:
         return rhythm.breathing or rhythm.strength < ARISEN
     slowest, fastest = COMPRESSIONS_BPM
@@ -128,9 +168,6 @@ def came_with_patient(rhythm: Arrival) -> bool:
         return False
     speed, power = rhythm.rate_bpm / rhythm.known_bpm, rhythm.strength**2
     may_be_pump = rhythm.rate_bpm < FASTEST_PUMP_BPM
-    # A pacemaker can take over too, but its beats are no weaker, and its patient goes on breathing.
-    if may_be_remnant(rhythm) and (power < WEAKER_ENERGY * min(speed, 1) or not rhythm.breathing):
-        return False
     if abs(speed - 1) <= SAME_RATE:
         return True
     if rhythm.strength > 1 and abs(rhythm.rate_bpm / rhythm.usual_bpm - 1) <= SAME_RATE:

@@ -41,6 +41,7 @@ FAINTER_POWER = 0.5  # of the usual one
 # With no breathing, a heartbeat that cannot be told is taken for gone after this long: in a waveform that has faded,
 # where it was clear with no turn since, and otherwise after SILENT_S.
 LIFELESS_FADED_S, LIFELESS_CLEAR_S = 18, 20
+ONLY_BREATHING_S = 25  # in a silent waveform; an estimator finds a faint heart sooner after a turn
 BETWEEN_GASPS_S = 6
 HANDLED_S = 10  # of movement, in which a body may have been lifted out
 # An empty bed is livelier or heavier than it was by this factor, and by this many levels of its waveform.
@@ -124,6 +125,12 @@ def _heartbeat_is_gone(view: View) -> bool:
     return view.evidence.heartbeat == "gone"
 
 
+def _only_breathes(view: View) -> bool:
+    """A heart that stopped in a turn. A very faint posture looks the same, but this is the safer reading."""
+    in_bed = view.evidence.breathing == "there" and view.evidence.load != "gone"
+    return in_bed and view.bed.heartbeat.silent_s >= ONLY_BREATHING_S
+
+
 def _no_sign_of_life(view: View) -> bool:
     """A heartbeat that cannot be told, in a body that is still there and does not breathe."""
     movement, heartbeat, breaths = view.bed.movement, view.bed.heartbeat, view.breaths
@@ -160,6 +167,7 @@ TRANSITIONS: dict[State, list[tuple[Callable[[View], bool], State]]] = {
         (_weight_has_left, "empty"),
         (_walked_away, "empty"),
         (_heartbeat_is_gone, "pulseless"),
+        (_only_breathes, "pulseless"),
         (_no_sign_of_life, "pulseless"),
         (_sensor_is_blind, "unseen"),
     ],

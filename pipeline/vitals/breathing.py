@@ -9,8 +9,9 @@ from numpy.typing import NDArray
 
 from wardbeat.pipeline.jit import kernel
 from wardbeat.pipeline.limits import BREATHING_BAND_HZ
-from wardbeat.pipeline.vitals.breath_count import CLEAR_LEVELS, TURN_LEVELS, count_breaths, since_swing
+from wardbeat.pipeline.vitals.breath_count import CLEAR_LEVELS, TURN_LEVELS, count_breaths
 from wardbeat.pipeline.vitals.evidence import Verdict
+from wardbeat.pipeline.vitals.faint_breaths import flat_s
 from wardbeat.schemas.frames import BREATHING_RATE_HZ, FLAT, LOST, Frame
 from wardbeat.schemas.results import RESPIRATION_WINDOW_S
 
@@ -19,10 +20,10 @@ CLEAR_S = 15  # of clear breathing: proof of a patient, and a measure for pauses
 PAUSE_DEPTH = 0.25  # of the usual depth: a smaller swing is no breath
 # A turn can leave a tenth of the depth, or less. So until breathing has been clear in the new posture, a far smaller
 # swing is a sign of life, and only a band that is flat even against the waveform's RMS is a pause.
-TURNED_DEPTH, TURNED_LEVELS = 0.09, 0.4
+TURNED_DEPTH, FLAT_LEVELS = 0.09, 0.45
 RELEARNT_S = 8  # of clear breathing
 FAINT_AFTER_S, STEADY = 30, 0.1  # or so long a rest with a rate that stays within this share
-DROWNED = 0.7  # of the usual depth: where the waveform sets a higher least swing, no pause can be told
+DROWNED = 0.7  # of the usual depth: where the waveform sets a higher least swing, a pause must be flat too
 GONE_S = 15
 SETTLING_S = 4  # a swing this soon after a movement may be its last
 # A sensor's own return to rest gives up to two small swings. So in this time after a turn, it takes three.
@@ -45,7 +46,7 @@ class Breathing(msgspec.Struct):
     usual_depth: float = 0.0  # 0 until breathing has been clear
     pause_s: float = 0.0
     turned: bool = False  # the usual depth is of another posture or patient
-    flat_s: float = 0.0  # while `turned`
+    flat_s: float = 0.0  # for which not even faint breathing has shown
 
 
 class Breaths(NamedTuple):
@@ -97,12 +98,14 @@ def follow(breathing: Breathing, frames: list[Frame], pulse_bpm: float, rest_s: 
     else:
         breathing.usual_depth = usual + MEMORY * min(depth - usual, GROWTH * usual)
     apnoea_s = breathing.pause_s = _lasting(since_s, breathing.pause_s + len(frames))
-    flat_s = _flat_s(breathing.wave, levels) if breathing.turned and since_s else 0.0
-    breathing.flat_s = _lasting(flat_s, breathing.flat_s + len(frames))
-    if breathing.turned:
+    top, usual = float(levels.max()), breathing.usual_depth
+    if since_s and usual and (breathing.turned or TURN_LEVELS * top > DROWNED * usual):
+        swing = min(FLAT_LEVELS * top, PAUSE_DEPTH * usual)
+        counted_s = breathing.flat_s + len(frames)
+        breathing.flat_s = min(_lasting(flat_s(breathing.wave[levels > 0], swing, pulse_bpm), counted_s), counted_s)
         apnoea_s = min(apnoea_s, breathing.flat_s)
-    if TURN_LEVELS * levels.max() > DROWNED * breathing.usual_depth:
-        apnoea_s = 0.0
+    else:
+        breathing.flat_s = apnoea_s
     return Breaths(rate, recent, clear_s, breathing.pause_s, breathing.usual_depth, apnoea_s)
 
 
@@ -153,12 +156,6 @@ def _swings(row: NDArray[np.float32], least: float) -> tuple[int, int]:
         elif direction >= 0 and value < top - least:
             swings, direction, bottom = swings + 1, -1, value
     return swings, len(row)
-
-
-def _flat_s(wave: NDArray[np.float32], levels: NDArray[np.float64]) -> float:
-    swing = TURNED_LEVELS * levels.max()
-    flat = [since_swing(row, swing) for row, level in zip(wave, levels, strict=True) if level > 0]
-    return min(flat, default=0) / BREATHING_RATE_HZ
 
 
 @kernel

@@ -6,7 +6,7 @@ shaking cannot be told.
 """
 
 from itertools import pairwise
-from math import inf
+from math import inf, sqrt
 from operator import mul
 from statistics import median
 
@@ -30,8 +30,8 @@ QUIET_POWER = (0.2, 0.5)  # the least and the most that counts as quiet: a racin
 STAYS_QUIET = 1.6  # noise swells now and then, and must not end a quiet
 WEAK_LOSS = 0.55  # of the heart's share
 WEAK_POWER = 0.8  # at most: a living heart's own power varies by this much
-MINOR_SHARE = 0.3  # the loss of a smaller share does not show from second to second
 FADED_POWER = 0.16  # lower than most turns take it
+SILENT_POWER = 0.2  # about what the noise has; a posture that leaves so little, and no beat, is rare
 LOUD_POWER = 1.7
 HEARD_SHARE = 0.2  # of the usual power must be on channels that still work
 POWER_MEMORY = 0.1  # the weight of a second in the mean power
@@ -40,6 +40,7 @@ QUIET_S = 9  # whole seconds, which a pause of 10 s holds
 VANISHING_S = 4  # no heart rests this long, so a movement that begins then, such as a convulsion, excuses nothing
 WEAK_S, WEAK_UNHEARD_S = 12, 21  # an estimator finds a changed rhythm again sooner than this
 DROWNED_S = 12  # with no beat in a loud waveform: the heartbeat was lost under shaking
+HIDDEN_S = 50  # and in any other: a later loss of power may be the end of what had hidden the heart
 LONGEST_COUNT_S = 30
 
 # The usual level keeps to the quieter seconds, so that the end of a disturbance does not look like an arrest.
@@ -69,6 +70,8 @@ class Heartbeat(msgspec.Struct):
     vanished_s: float = 0.0  # since a quiet of VANISHING_S began, until beats or their strength are back
     weak_s: float = 0.0  # the seconds that were, less those that were not
     faded_s: float = 0.0  # the same
+    heard_level: float = 0.0  # the highest usual one when the heartbeat was last clear; it outlasts a turn
+    silent_s: float = 0.0  # of rest with no beat: the seconds with hardly any of that level, less the others
     pause: tuple[float, float] | None = None  # the length of a quiet that was long enough, and the seconds since
 
     @property
@@ -110,8 +113,14 @@ class Heartbeat(msgspec.Struct):
             self.vanished_s = 0.0
             if movement.unexplained_s:
                 self.lose_posture()
-        if self.loud and self.no_beat_s >= DROWNED_S and not self.vanished_s:
+        if self.no_beat_s >= (DROWNED_S if self.loud else HIDDEN_S) and not self.vanished_s:
             self.was_clear = False
+        if min(self.no_beat_s, beats.unsure_s, rest_s) < seconds or movement.dead_s:
+            self.silent_s = 0.0
+        elif max(self.level, default=0.0) ** 2 < SILENT_POWER * self.heard_level**2:
+            self.silent_s += seconds
+        else:
+            self.silent_s = max(self.silent_s - seconds, 0.0)
         pause, self.pause = self.pause, None
         if pause and self.was_clear:
             length_s, ago_s = pause
@@ -142,6 +151,8 @@ class Heartbeat(msgspec.Struct):
         self.usual_level = self._blended(levels, frame) if self.learnt > 1 else self._capped(levels)
         if not self.loud:
             self.heart_share = frame.heart_share or ASSUMED_HEART_SHARE
+        if clear:
+            self.heard_level = max(self.usual_level)
         self.faded_s = 0.0
 
     def _is_twitch(self, levels: list[float]) -> bool:
@@ -165,8 +176,7 @@ class Heartbeat(msgspec.Struct):
         if self.vanished_s and movement.unexplained_s:
             return True
         undisturbed = bool(self.vanished_s) or movement.rest_s >= self.no_beat_s - SETTLING_S
-        minor = self.heart_share < MINOR_SHARE and self.mean_power < 1 - WEAK_LOSS * self.heart_share
-        return undisturbed and (self.weak_s >= WEAK_S or minor)
+        return undisturbed and (self.weak_s >= WEAK_S or self.mean_power < 1 - WEAK_LOSS * self.heart_share)
 
     def _capped(self, levels: list[float]) -> list[float]:
         """The first levels of a posture, but hardly above the last one's: the end of a movement can go unmarked."""
@@ -192,7 +202,8 @@ class Heartbeat(msgspec.Struct):
         least, most = QUIET_POWER
         limit = min(max(QUIET_OF_THE_REST * (1 - self.heart_share), least), most)
         quiet = self.power < (min(STAYS_QUIET * limit, most) if self.quiet_s else limit)
-        self.mean_power += POWER_MEMORY * (self.power - self.mean_power)
+        # Of the levels, as the usual one is: the mean of the powers would be raised by a slow pump's strokes.
+        self.mean_power = ((1 - POWER_MEMORY) * sqrt(self.mean_power) + POWER_MEMORY * sqrt(self.power)) ** 2
         self.quiet_s = self.quiet_s + 1 if quiet and self.was_clear else 0.0
         self.weak_s = _tally(self.weak_s, self.power < min(1 - WEAK_LOSS * self.heart_share, WEAK_POWER))
         self.faded_s = _tally(self.faded_s, self.faded)

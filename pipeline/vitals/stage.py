@@ -123,7 +123,7 @@ class VitalsStage(Stage[Timeline, VitalsState]):
         if care.stay != state.stay or conflict != state.conflict:
             _forget_beats(run, frame.start_s)
             new_patient(run.breathing)
-            state.bed.heartbeat.usual_ibi_s = 0.0
+            state.bed.heartbeat.usual_ibi_s = state.bed.heartbeat.heard_level = 0.0
             state.bed.heartbeat.learnt, state.bed.load.lightest, state.beating = 0, None, False
         if state.bed.state == "pulseless" and (care.stay != state.stay or closed != state.closed):
             state.bed.attended = True

@@ -89,7 +89,7 @@ def _timing(track: Track, breathing: bool) -> Timing:
     if is_exact(track):
         return "exact"
     suspect = not breathing or _wander(track.table, 1) < _JITTER / 2
-    return "steady" if suspect and keeps_time(track) else "free"
+    return "steady" if suspect and (is_steady if breathing else keeps_time)(track) else "free"
 
 
 def _rhythm(track: Track) -> tuple[float, float]:

@@ -30,6 +30,8 @@ _MOST_OVERLAP_S = 0.15  # of an interval with the last one: a new template place
 
 
 def _with_models(state: TrackerState, change: Callable[[Model], Model]) -> TrackerState:
+    if state.former:
+        state = replace(state, former=change(state.former))
     if (sources := state.sources) is None:
         return state
     machine = change(sources.machine) if sources.machine else None

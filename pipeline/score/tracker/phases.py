@@ -4,20 +4,34 @@ searching --a search finds a heart--> following --a turn, or the beats are lost-
 resuming  --the known beat fits again, or a search finds one--> following
 resuming  --the beat has not fitted for FORGET_S--> searching
 any       --a search finds only a machine, or two hearts--> searching
+
+When a faster rhythm takes over, the heart as it was is kept as `former`. If that is still heard behind the new rhythm,
+or is back when it ends, the new one was a foot or a tremor.
 """
 
-from statistics import median
 from typing import Any, Literal
 
 import msgspec
 import numpy as np
+from msgspec.structs import replace
 
 from wardbeat.pipeline.score.is_heart import SAME_RATE, SOME_MEMORY, is_knocking, is_lifelike
 from wardbeat.pipeline.score.tracker import clues, miscount
 from wardbeat.pipeline.score.tracker.counting.counter import Counter
-from wardbeat.pipeline.score.tracker.disturbance import beside, deafened, goes_on, is_drowned, keeps_its_rhythm
-from wardbeat.pipeline.score.tracker.history import Excerpt, History
+from wardbeat.pipeline.score.tracker.disturbance import (
+    beside,
+    deafened,
+    goes_on,
+    is_drowned,
+    is_known_newcomer,
+    keeps_its_rhythm,
+    outruns,
+    under_knocking,
+    under_shaking,
+)
+from wardbeat.pipeline.score.tracker.history import HISTORY_S, Excerpt, History
 from wardbeat.pipeline.score.tracker.model import Model
+from wardbeat.pipeline.score.tracker.power import power
 from wardbeat.pipeline.score.tracker.search import ALONE, Finding, Schedule, Sources, Trial, Wariness, passes, search
 from wardbeat.pipeline.score.tracker.track import Track
 from wardbeat.schemas.frames import WORKING_RATE_HZ, Frame, Interval
@@ -33,12 +47,15 @@ SEARCH_NEEDS_CLEAR_S = 10
 RESUME_NEEDS_CLEAR_S = 5
 RESUME_ON_S = 9  # the newest seconds, so that a disturbance that has ended is soon left behind
 FORGET_S = 60  # a beat that has not fitted for this long is of another posture or person
+MISSED_S = 7  # since the last beat that was reported: longer than a decision takes
 LOST_AFTER_S = 10  # of signal that cannot be reported
 JUDGED_ON_S = 20  # fewer seconds of a heart can look like footsteps
 BESIDE_ON_S = 14  # in which the known heart is looked for behind a new source
 NEWCOMER_ON_S = 6  # so few that a heart which has begun to race no longer has its old rhythm in them
-RACING = 1.5  # times the known rate
+# Behind a rhythm that has outrun the heart, that heart is looked for at each decision, then seldom, and then no more.
+WATCHFUL_S, SELDOM_S, FORMER_S = 45, 12, 400
 DROWNED_SHARE = 0.3  # of the power, about what a heart has under a disturbance
+CALMER = 1.2  # in power, for something to have ended
 BETTER = 1.15  # in power, for a new model to replace one that works
 
 # The share of the time that goes into good intervals.
@@ -70,11 +87,14 @@ class TrackerState(msgspec.Struct):
     last_beat_s: float = -1.0
     settled_s: int = 0  # since when the posture is the same
     fitted_s: int = 0
+    locked_s: int = 0
     drowned_s: int = -FORGET_S  # when something far louder than the known heart was last heard
     moved_tenths: int = 0
     breathed: bool = False  # this sensor shows breathing, so its absence counts
     machine_heard: bool = False  # since the last turn
     heart_share: float = 0.0  # of the power, a machine's included, at the last fit
+    former: Model | None = None  # the heart as it was before a faster rhythm came, which may not be its own
+    former_s: int = 0  # since when
 
 
 def name_the_phase(fields: dict[str, Any]) -> None:
@@ -85,21 +105,38 @@ def name_the_phase(fields: dict[str, Any]) -> None:
 
 def advance(state: TrackerState, frame: Frame, flush: bool) -> None:
     """Search, resume or forget, as the phase and the schedule ask. Before a flush, a little less signal will do."""
-    now_s, following = state.history.end_s, state.phase == "following"
-    if not following:
-        state.schedule.watch(now_s, sum(frame.level))
-        if now_s - max(state.fitted_s, state.drowned_s) > FORGET_S:
-            state.phase, state.sources, state.counter = "searching", None, None
-    elif state.recent_yield < POOR_YIELD:
-        state.schedule.hurry()
-    wanted = now_s >= state.schedule.due_s or (flush and not following)
+    now_s = state.history.end_s
+    _review(state, frame)
+    wanted = now_s >= state.schedule.due_s or (flush and state.phase != "following")
     possible = now_s - state.settled_s >= SEARCH_NEEDS_S - (BLOCK_S if flush else 0)
     if (wanted and possible) or not all(frame.usable[channel] for channel in state.channels.tolist()):
         _choose_channels(state, frame)
+    known = state.sources
     if wanted and possible and len(state.channels):
         _search(state)
     elif state.sources and state.phase == "resuming":
         _resume(state, state.sources)
+    if known and (not state.sources or outruns(state.sources.heart.habit.usual, known.heart)):
+        keep_former(state, known.heart)
+        state.counter = None
+
+
+def _review(state: TrackerState, frame: Frame) -> None:
+    """What follows from the time that has passed with few beats or none."""
+    now_s = state.history.end_s
+    if now_s - state.former_s > FORMER_S:
+        state.former = None
+    if state.phase != "following" or now_s - state.last_beat_s > MISSED_S:
+        _fall_back(state)
+    if state.phase != "following":
+        state.schedule.watch(now_s, sum(frame.level))
+        if now_s - max(state.fitted_s, state.drowned_s) > FORGET_S:
+            state.phase, state.sources, state.counter = "searching", None, None
+    elif now_s - max(state.last_beat_s, state.locked_s) > LOST_AFTER_S + BLOCK_S:
+        state.counter = None  # the model had a track, or it would have been lost by now
+        lose(state)
+    elif state.recent_yield < POOR_YIELD:
+        state.schedule.hurry()
 
 
 def turn(state: TrackerState, settled_s: int) -> None:
@@ -130,20 +167,48 @@ def is_poor(sources: Sources, excerpt: Excerpt, track: Track, size: float, newes
 def counted_a_newcomer(state: TrackerState, sources: Sources, intervals: list[Interval]) -> bool:
     """Whether these intervals are of a fast source that has joined the heart, which is then followed under it.
 
-    A tremor and a racing heart both bring more beats and more power. Only under the tremor does the old rhythm go on.
+    A foot and a racing heart both bring more beats and more power. Only under the foot does the old rhythm go on.
     """
-    now_s, heart = state.history.end_s, sources.heart
-    usual_ms = 1000 * heart.habit.usual / WORKING_RATE_HZ
-    if not intervals or RACING * median(interval.ibi_ms for interval in intervals) > usual_ms:
+    if not intervals:
         return False
-    newest = sources.cleaned(state.history.since(max(state.settled_s, now_s - NEWCOMER_ON_S), state.channels))
-    if not is_drowned(heart, newest):
+    now_s, known = state.history.end_s, state.former or sources.heart
+    lengths_ms = sorted(interval.ibi_ms for interval in intervals)
+    if not outruns(lengths_ms[len(lengths_ms) // 2] * WORKING_RATE_HZ / 1000, known):
+        if state.former and state.recent_yield > GOOD_YIELD and not outruns(sources.heart.habit.usual, known):
+            state.former = None
         return False
-    heart = deafened(heart, newest)
-    if not (keeps_its_rhythm(heart, newest) and _still_fits(heart, newest)):
+    keep_former(state, known)
+    if now_s - state.former_s > WATCHFUL_S and now_s % SELDOM_S >= BLOCK_S:
         return False
-    sources.heart, state.counter, state.drowned_s, state.heart_share = heart, None, now_s, DROWNED_SHARE
-    return True
+    found = under_shaking(known, sources, _newest(state, NEWCOMER_ON_S))
+    found = found or under_knocking(known, sources, _newest(state, BESIDE_ON_S))
+    if found:
+        state.sources, state.counter, state.former = found, None, None
+        state.drowned_s, state.fitted_s, state.heart_share = now_s, now_s, DROWNED_SHARE
+    return bool(found)
+
+
+def keep_former(state: TrackerState, heart: Model) -> None:
+    """The tracker may be leaving this heart for something else."""
+    if state.former is None:
+        state.former, state.former_s = replace(heart), state.history.end_s
+
+
+def _newest(state: TrackerState, seconds: int) -> Excerpt:
+    return state.history.since(max(state.settled_s, state.history.end_s - seconds), state.channels)
+
+
+def _fall_back(state: TrackerState) -> None:
+    """Go on with the heart alone, if what had joined it has ended."""
+    if not state.sources or not (state.former or state.sources.uneven):
+        return
+    heart, newest = state.former or state.sources.heart, _newest(state, NEWCOMER_ON_S)
+    if newest.clear_s < RESUME_NEEDS_CLEAR_S:
+        return
+    if Trial.of(heart, newest).convincing and keeps_its_rhythm(heart, newest) and _still_fits(heart, newest):
+        heart.fits = 1
+        state.sources, state.counter, state.former = Sources(heart), None, None
+        _lock(state)
 
 
 def refit(state: TrackerState, sources: Sources, raw: Excerpt, excerpt: Excerpt, track: Track, size: float) -> None:
@@ -154,6 +219,8 @@ def refit(state: TrackerState, sources: Sources, raw: Excerpt, excerpt: Excerpt,
     if state.support < LEAST_SUPPORT or size < FADED or _is_taken_over(state, sources, excerpt, track):
         lose(state)
         return
+    if outruns(track.habit(heart.habit, 1.0).usual, heart):
+        keep_former(state, heart)
     state.fitted_s, sources.heart = state.history.end_s, heart.refitted(excerpt, track)
     state.heart_share = float(heart.explained(raw, track)[1])
     if sources.machine:
@@ -172,6 +239,7 @@ def _is_taken_over(state: TrackerState, sources: Sources, excerpt: Excerpt, trac
 
 def _lock(state: TrackerState) -> None:
     state.phase, state.support, state.recent_yield = "following", NEW_SUPPORT, GOOD_YIELD
+    state.locked_s = state.history.end_s
 
 
 def _choose_channels(state: TrackerState, frame: Frame) -> None:
@@ -182,19 +250,23 @@ def _choose_channels(state: TrackerState, frame: Frame) -> None:
     if chosen == held or not chosen:
         return
     channels = np.array(chosen, np.int64)
+    former, state.former = state.former, None
     if sources := state.sources:
+        before = former or sources.heart
         old, new = (state.history.since(state.settled_s - 1, each) for each in (state.channels, channels))
         track = sources.heart.follow(sources.cleaned(old))
         if sources.machine:
             sources.machine = sources.machine.refitted(new, sources.machine.follow(old), afresh=True)
         sources.heart = sources.heart.refitted(sources.cleaned(new), track, afresh=True)
+        if outruns(sources.heart.habit.usual, before):  # only the former rate is left to know the heart by
+            keep_former(state, replace(sources.heart, habit=before.habit))
     state.channels = channels
 
 
 def _resume(state: TrackerState, sources: Sources) -> None:
     """Go on with the heart as it was known, if the newest signal bears it out, be it under a disturbance."""
     now_s = state.history.end_s
-    excerpt = state.history.since(max(state.settled_s, now_s - RESUME_ON_S), state.channels)
+    excerpt = _newest(state, RESUME_ON_S)
     if excerpt.clear_s < RESUME_NEEDS_CLEAR_S:
         return
     excerpt, heart = sources.cleaned(excerpt), sources.heart
@@ -210,9 +282,18 @@ def _resume(state: TrackerState, sources: Sources) -> None:
         _lock(state)
 
 
+def _to_search(state: TrackerState) -> Excerpt:
+    """What ended with the last beat, such as a foot, would hide the heart. It is left out once it can be spared."""
+    whole, unheard_s = _newest(state, HISTORY_S), int(state.history.end_s - state.last_beat_s)
+    if unheard_s < SEARCH_NEEDS_S - 1:
+        return whole
+    since = _newest(state, unheard_s)
+    return since if power(whole.signal) > CALMER * power(since.signal) else whole
+
+
 def _search(state: TrackerState) -> None:
     now_s = state.history.end_s
-    excerpt = state.history.since(state.settled_s, state.channels)
+    excerpt = _to_search(state)
     if excerpt.clear_s < SEARCH_NEEDS_CLEAR_S:
         return
     band = state.history.breathing(excerpt.start_s)[state.channels]
@@ -226,8 +307,11 @@ def _search(state: TrackerState) -> None:
         if state.phase == "resuming" and passes(trial, held.heart, excerpt, band) and _still_fits(held.heart, cleaned):
             _lock(state)
         to_beat = BETTER * trial.power if state.phase == "following" else 0.0
-    known = held.heart.habit.usual if held else None
+    heart = state.former or (held.heart if held else None)
+    known = heart.habit.usual if heart else None
     found = search(excerpt, band, Wariness(state.machine_heard, state.breathed, known))
+    if held and found.sources and is_known_newcomer(found.sources.heart, held):
+        found = found._replace(sources=None)
     if held and found.sources and not found.sources.machine:
         found = _keep_known_heart(state, held, found.sources, found)
     _act_on(state, found, to_beat)
@@ -240,14 +324,15 @@ def _search(state: TrackerState) -> None:
 def _keep_known_heart(state: TrackerState, held: Sources, new: Sources, found: Finding) -> Finding:
     """In a bed that has grown louder, a new source does not replace a heart that still beats, however strong it is."""
     now_s = state.history.end_s
-    newest = state.history.since(max(state.settled_s, now_s - BESIDE_ON_S), state.channels)
+    newest = _newest(state, BESIDE_ON_S)
     if not (held.machine or now_s - state.drowned_s < FORGET_S or is_drowned(held.heart, newest)):
         return found
     if both := beside(held.heart, new.heart, newest):
         return found._replace(sources=both)
     followed = state.phase == "following" and state.recent_yield > POOR_YIELD
     other_rate = abs(held.heart.habit.usual / new.heart.habit.usual - 1) > SAME_RATE
-    return found._replace(sources=None) if followed and other_rate and state.heart_share <= DROWNED_SHARE else found
+    drowned = held.uneven or state.heart_share <= DROWNED_SHARE
+    return found._replace(sources=None) if followed and other_rate and drowned else found
 
 
 def _act_on(state: TrackerState, found: Finding, to_beat: float) -> None:

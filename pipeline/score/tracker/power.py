@@ -3,6 +3,7 @@
 import numpy as np
 
 from wardbeat.pipeline.jit import kernel
+from wardbeat.schemas.frames import WORKING_RATE_HZ
 
 _SMOOTH = 12  # samples
 _BLOCK = 50  # samples
@@ -18,6 +19,14 @@ def power(signal: np.ndarray) -> float:
         for t in range(len(row)):
             total += np.float64(row[t]) ** 2
     return total / signal.size
+
+
+def filled_band_hz(signal: np.ndarray) -> float:
+    """The width of a flat band with as many independent values as the signal has, summed over its channels."""
+    seconds = signal[:, signal.shape[1] % WORKING_RATE_HZ :].reshape(len(signal), -1, WORKING_RATE_HZ)
+    spectra = (abs(np.fft.rfft(seconds * np.hanning(WORKING_RATE_HZ))) ** 2).mean(1)
+    spectra /= spectra.sum(1, keepdims=True) + 1e-300
+    return float((1 / ((spectra * spectra).sum(1) + 1 / WORKING_RATE_HZ**2)).sum())
 
 
 @kernel

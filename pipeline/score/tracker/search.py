@@ -10,6 +10,7 @@ from wardbeat.pipeline.score.tracker import clues
 from wardbeat.pipeline.score.tracker.history import Excerpt
 from wardbeat.pipeline.score.tracker.learning import learn
 from wardbeat.pipeline.score.tracker.model import Model
+from wardbeat.pipeline.score.tracker.power import filled_band_hz
 from wardbeat.pipeline.score.tracker.track import Track
 from wardbeat.schemas.frames import WORKING_RATE_HZ
 
@@ -23,6 +24,7 @@ _CHANGE, _LEVEL_MEMORY = 1.6, 0.3  # in the signal's level, and the weight of a 
 
 ALONE = 0.58  # a source with this share of the power leaves no room for one as strong
 _CLEARLY_STRONGER = 1.4  # in power
+_EVEN = 0.1  # the spread of the intervals, as a share
 _FLAWLESS = 0.9  # a share that the mean beat of a real heart does not explain
 # Evidence is the log odds of a rhythm against none. Noise seldom has much of it and a large share of the power too.
 _BEYOND_DOUBT = 22.0
@@ -31,6 +33,8 @@ _PLAUSIBLE_EVIDENCE, _PLAUSIBLE_SHARE = 2.5, 0.25
 # The fewer independent values a beat has, the more of plain noise a template explains. This over the bandwidth of all
 # channels together is the share that noise stays below. It matters for one channel sampled at 40 Hz or less.
 _CHANCE_SHARE_HZ = 4.6
+# Evidence and share that noise seldom has even if it fills only part of the band, as behind a sensor's own low-pass.
+_BEYOND_NARROW_NOISE = ((0.0, 0.48), (13.0, 0.38), (_BEYOND_DOUBT, 0.0))
 # The beats that made a template match it better than new ones will. Shares of their own match.
 _NEW_MATCH, _NEW_SCATTER = 0.85, 0.2
 
@@ -125,8 +129,14 @@ class Wariness(NamedTuple):
     known_usual: float | None  # the interval of the last heart, in samples
 
     def of(self, model: Model) -> bool:
-        goes_on = self.known_usual is not None and abs(self.known_usual / model.habit.usual - 1) <= SAME_RATE
-        return self.machine_heard or (self.breathed and not goes_on)
+        return self.machine_heard or (self.breathed and not self.knows(model))
+
+    def knows(self, model: Model) -> bool:
+        return self.known_usual is not None and abs(self.known_usual / model.habit.usual - 1) <= SAME_RATE
+
+    def prefers(self, one: Model, other: Model) -> bool:
+        """Whether just this one of two rhythms is the known heart's. No part of a fibrillation is so even."""
+        return self.knows(one) and one.habit.spread < _EVEN and not self.knows(other)
 
 
 class Finding(NamedTuple):
@@ -139,12 +149,13 @@ class Finding(NamedTuple):
 def search(excerpt: Excerpt, band: np.ndarray, wariness: Wariness) -> Finding:
     """The strongest heartbeat in the excerpt, if there is one. `band` is the breathing band of its channels."""
     first = _source(excerpt, band)
-    if first is None:
+    if first is None or (wariness.known_usual is None and _may_be_noise(first.trial, excerpt)):
         return Finding(clues.breathes(band, excerpt, WORKING_RATE_HZ))
     model, track, trial, passed = first
     seen = clues.measure(model, excerpt, track, band, wariness.of(model) or trial.share > _FLAWLESS)
     alive, regular = passed and is_lifelike(seen), clues.is_steady(track)
     dominant = alive and not (regular or is_knocking(seen)) and trial.share > ALONE
+    dominant &= wariness.known_usual is None or wariness.knows(model)
     behind = (
         _behind(first, excerpt, band, alive or is_knocking(seen))
         if (alive or seen.breathing) and not dominant
@@ -152,8 +163,11 @@ def search(excerpt: Excerpt, band: np.ndarray, wariness: Wariness) -> Finding:
     )
     if behind:
         power = behind.trial.power
-        if not alive or is_knocking(seen) or (seen.timing == "exact" and not seen.follows_breath):
-            return Finding(seen.breathing, Sources(behind.model, machine=model, uneven=is_knocking(seen)), power)
+        if is_lifelike(seen) and not regular and wariness.prefers(model, behind.model):
+            return Finding(seen.breathing, Sources(model, machine=behind.model, uneven=True), trial.power)
+        uneven = is_knocking(seen) or wariness.prefers(behind.model, model)
+        if not alive or uneven or (seen.timing == "exact" and not seen.follows_breath):
+            return Finding(seen.breathing, Sources(behind.model, machine=model, uneven=uneven), power)
         if power > _CLEARLY_STRONGER * trial.power:
             return Finding(seen.breathing, Sources(behind.model), power)
         if trial.power < _CLEARLY_STRONGER * power:
@@ -163,11 +177,18 @@ def search(excerpt: Excerpt, band: np.ndarray, wariness: Wariness) -> Finding:
     return Finding(seen.breathing, doubt="machine" if passed and is_mechanical(seen) else None)
 
 
+def _may_be_noise(trial: Trial, excerpt: Excerpt) -> bool:
+    """As `beyond_chance`, for the band that the signal fills. A known heart need not pass this: it is narrow too."""
+    if any(trial.evidence > evidence and trial.share > share for evidence, share in _BEYOND_NARROW_NOISE):
+        return False
+    return trial.share < _CHANCE_SHARE_HZ / filled_band_hz(excerpt.signal)
+
+
 def _behind(first: _Source, excerpt: Excerpt, band: np.ndarray, sized: bool) -> _Source | None:
     """A heart in what is left when the first source is taken away."""
     rest = first.model.removed_from(excerpt, first.track, sized)
     second = _source(rest, band)
-    if not second or not second.passed or clues.is_exact(second.track) or clues.is_echo(second.track, first.track):
+    if not second or not second.passed or clues.is_steady(second.track) or clues.is_echo(second.track, first.track):
         return None
     return second if is_lifelike(clues.measure(second.model, rest, second.track, band, False)) else None
 

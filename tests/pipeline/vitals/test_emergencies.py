@@ -1,6 +1,10 @@
 """Ward events through the whole pipeline with the real methods, and what the ward's commands do to them."""
 
+from dataclasses import replace
+
+import numpy as np
 import pytest
+from scipy.signal import butter, sosfilt
 
 import wardbeat
 from benchmarks import ward_events
@@ -9,12 +13,13 @@ from tests.pipeline.beds import changes, only
 from wardbeat.pipeline.chain import Chain
 from wardbeat.pipeline.settings import StageSettings
 from wardbeat.pipeline.vitals.load import Load, Scale
+from wardbeat.schemas import topics
 from wardbeat.schemas.care import Care
 from wardbeat.schemas.results import Alarm, Hrv, Vitals
-from wardbeat.simulator import Episode, Scenario, SimulatedSensor
+from wardbeat.simulator import Episode, Scenario, SimulatedSensor, simulate
 
 # `python -m benchmarks.ward_events` plays these too. Each still goes wrong for some patients: see docs/vitals.md.
-NOT_ALWAYS_RIGHT = ("rate 200", "apnoea in a faint posture", "tapping", "empty, worn pump")
+NOT_ALWAYS_RIGHT = ("rate 200", "apnoea in a faint posture", "arrest in a turn", "empty, worn pump")
 HELD = [name for name in ward_events.EVENTS if not name.startswith(NOT_ALWAYS_RIGHT)]
 
 
@@ -27,6 +32,22 @@ def test_the_nurse_is_told_in_time_and_nothing_else(name, sensor):
 @pytest.mark.parametrize("name", ["tapping", "empty, worn pump"])
 def test_load_cells_take_no_foot_or_pump_for_a_heart(name):
     assert [ward_events.play(name, "load cells", seed).faults for seed in (0, 1, 5)] == [[]] * 3
+
+
+@pytest.mark.parametrize(
+    ("name", "sensor", "seed"),
+    [
+        ("arrest, ventilated, pump", "load cells", 600),  # the pump is as slow as an escape rhythm
+        ("arrest in a turn, ventilated", "load cells", 0),
+        ("arrest in a turn, ventilated", "strip", 1),
+        ("apnoea in a faint posture", "strip", 605),  # the pulse alone makes the breathing band swing
+        ("exit", "strip", 604),  # the filter stage overlooks the end of the movement
+        ("empty, worn pump", "load cells", 604),
+        ("empty, worn pump", "load cells", 605),
+    ],
+)
+def test_hard_patients(name, sensor, seed):
+    assert ward_events.play(name, sensor, seed).faults == []
 
 
 @pytest.mark.parametrize("method", ["clie", "template", "energy", "cepstrum"])
@@ -58,6 +79,21 @@ def test_the_alert_says_which_signs_are_missing(kind, words):
     assert only(Vitals, out)[-1].no_heart_rate_reason == "no_heartbeat"
 
 
+def test_a_last_breath_after_the_last_beat_is_not_told_as_breathing():
+    (alert,) = only(Alarm, cared_for(ward_events.scenario_of(ward_events.EVENTS["arrest"], "load cells", 0)[0], 95))
+    assert "The chest last moved" in alert.text
+
+
+def test_a_slow_pump_whose_strokes_hide_the_loss_from_second_to_second_hides_no_arrest():
+    scenario = Scenario(7005, pump_per_min=45, pump_strength=0.9, episodes=(Episode("asystole", 62),))
+    assert changes(only(Alarm, cared_for(scenario, 100))) == [("vitals_lost", "raised")]
+
+
+@pytest.mark.parametrize("seed", [0, 2], ids=["followed all along", "followed after the arrest"])
+def test_a_pump_that_a_published_method_follows_hides_no_arrest(seed):
+    assert ward_events.play("arrest, ventilated, pump", "load cells", seed, "clie").delay_s < 30
+
+
 def test_a_pump_far_stronger_than_the_heart_hides_no_arrest_under_a_ventilator():
     scenario = Scenario(7, heart_rate_bpm=80, pump_per_min=60, pump_strength=2, episodes=(Episode("asystole", 70),))
     assert changes(only(Alarm, cared_for(scenario, 100), 70)) == [("vitals_lost", "raised")]
@@ -75,6 +111,44 @@ def test_fast_fibrillation_is_not_taken_for_a_tremor_over_the_old_rhythm(seed):
 
 def test_the_end_of_a_tapping_foot_that_passed_for_the_heart_is_no_arrest():
     assert only(Alarm, cared_for(restless_patient(3039), 960)) == []
+
+
+def restless(seed, *episodes, **changed):
+    return replace(restless_patient(seed), episodes=episodes, **changed)
+
+
+@pytest.mark.parametrize(("seed", "strength"), [(7008, 1.38), (7026, 0.57), (7029, 1.06), (7049, 1.3), (7057, 1.41)])
+def test_a_restless_patients_foot_raises_nothing_as_it_begins_or_ends(seed, strength):
+    assert changes(cared_for(restless(seed, Episode("tapping", 60, 115, strength)), 220)) == []
+
+
+def test_a_bed_that_is_restored_as_its_heart_begins_to_race_continues_bit_for_bit():
+    scenario = ward_events.scenario_of(ward_events.EVENTS["rate 150"], "strip", 1)[0]
+    chain, out, had_former = Chain("bed", StageSettings()), [], False
+    for chunk in SimulatedSensor("bed", scenario).chunks(100):
+        out += chain.push(chunk)
+        score = chain.stages[topics.SELECTED]
+        score.restore(score.save())
+        had_former |= bool(score._estimator and score._estimator.state.former)
+    assert had_former
+    assert only(Vitals, out) == only(Vitals, cared_for(scenario, 100))
+
+
+def test_a_racing_heart_on_a_sensor_that_shows_no_breathing_is_believed_after_a_turn():
+    scenario = restless(7006, Episode("movement", 57, 5), Episode("heart_rate", 60, value=156), movements_per_hour=0)
+    assert changes(cared_for(scenario, 100)) == [("heart_rate_high", "raised")]
+
+
+def test_a_turn_that_the_filter_stage_overlooks_is_no_arrest():
+    assert changes(cared_for(restless_patient(5169), 1650)) == []
+
+
+def test_the_end_of_a_tremor_that_had_hidden_the_heart_is_no_arrest():
+    assert changes(cared_for(restless_patient(8018), 2630)) == []
+
+
+def test_breathing_that_is_too_faint_to_count_is_no_apnoea():
+    assert changes(cared_for(restless_patient(5090), 1000)) == []
 
 
 def test_the_calm_after_a_twitch_is_no_arrest():
@@ -107,6 +181,24 @@ def test_a_new_stay_hides_no_emergency(kind, alert, admitted_s):
     out = cared_for(Scenario(4, episodes=(Episode(kind, 60),)), 100, Care(stay="next"), admitted_s)
     last = only(Alarm, out)[-1]
     assert (last.kind, last.state, last.stay) == (alert, "raised", "next")
+
+
+@pytest.mark.parametrize(("seed", "channels"), [(0, 4), (8, 4), (3, 1)])
+def test_no_pair_of_simulated_pumps_gives_an_interval(seed, channels):
+    random = np.random.default_rng(seed)
+    empty = Scenario(seed, channels, coupling="dc" if channels > 1 else "ac", noise=0.1, coloured_noise=0.1)
+    pumps = [
+        replace(empty, seed=each, pump_per_min=random.uniform(40, 110), pump_strength=random.uniform(0.4, 1.2))
+        for each in (seed, seed + 1000)
+    ]
+    samples = sum(simulate(replace(pump, episodes=(Episode("away"),)), 180).samples for pump in pumps)
+    assert len(wardbeat.analyze(samples.T, rate_hz=100).ibis) == 0
+
+
+@pytest.mark.parametrize(("cutoff_hz", "seed"), [(4, 0), (6, 0), (8, 1), (12, 1)])
+def test_noise_behind_a_sensors_own_low_pass_gives_no_interval(cutoff_hz, seed):
+    noise = sosfilt(butter(8, cutoff_hz, fs=100, output="sos"), np.random.default_rng(seed).normal(0, 20, 90_000))
+    assert len(wardbeat.analyze(2000 + noise, rate_hz=100).ibis) == 0
 
 
 def test_two_pumps_in_an_empty_bed_give_no_interval(shared):
