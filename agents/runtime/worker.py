@@ -16,12 +16,12 @@ from wardbeat.agents.runtime import metrics
 from wardbeat.agents.runtime.agent import Agent
 from wardbeat.agents.runtime.consumer import HAND_OVER_S, Consumer, TopicsGrew, request_timeout_s
 from wardbeat.agents.runtime.faust_app import RunningAgent, WorkerApp
+from wardbeat.agents.runtime.first_start import load_kernels
 from wardbeat.agents.runtime.health import NO_ANSWER_S, Health, supervised
 from wardbeat.agents.runtime.topic_layout import until_topics_grow, usable_topics
 from wardbeat.kafka.admin import ensure_topics
 from wardbeat.kafka.connection import BrokerAway, KafkaSettings
 from wardbeat.pipeline.settings import METHODS_FOR_PATIENTS, StageSettings
-from wardbeat.pipeline.warm_up import warm_up
 from wardbeat.process.logs import set_up_logging, warn_sparingly
 from wardbeat.schemas.errors import WardbeatError
 from wardbeat.settings.worker import AGENT_NAMES, WorkerSettings
@@ -57,7 +57,7 @@ class Worker:
             self._warn_of_method()
             if on_listening:
                 on_listening(url)
-            warm_up(self._stages)
+            load_kernels(self._stages, self._worker.agents)
             gc.freeze()  # or each full collection walks all of numba, and stalls every bed
             while not self.stopping.is_set():
                 self._health.waiting_for = "the broker"

@@ -2,8 +2,9 @@
 
 from importlib import import_module
 
-from wardbeat.agents.runtime.worker import warm_up
 from wardbeat.pipeline.settings import StageSettings
+from wardbeat.pipeline.warm_up import warm_up
 
+import_module("wardbeat.agents.runtime.worker")
 import_module("tests.rigs.forked_worker")
 warm_up(StageSettings())

@@ -1,7 +1,6 @@
 """Turning files into result folders: in this process, spread over the cores, or through Kafka."""
 
 import multiprocessing
-import os
 import signal
 import sys
 from collections import deque
@@ -115,10 +114,6 @@ def run_through_kafka(jobs: Sequence[Job], settings: Settings) -> Generator[Even
 def bed_name(folder_name: str, number: int) -> str:
     """The folder's name, so that a bed's own alert limits apply, where that can be the name of a bed."""
     return folder_name if folder_name.isprintable() and len(folder_name) <= MAX_NAME_LENGTH else f"file/{number}"
-
-
-def cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def run_spread(jobs: Sequence[Job], settings: Settings, processes: int) -> Generator[Event, None, None]:

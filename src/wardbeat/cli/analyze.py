@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING
 import click
 
 from wardbeat.cli.options import recording_options, with_settings
+from wardbeat.process.cores import cores
 from wardbeat.schemas.errors import WardbeatError
 
 if TYPE_CHECKING:
@@ -57,7 +58,7 @@ def analyze(
     elif len(work) == 1:
         events = batch.run_here(work[0], settings)
     else:
-        events = batch.run_spread(work, settings, jobs or batch.cores())
+        events = batch.run_spread(work, settings, jobs or cores())
     with closing(events):
         failed = _show(events, len(work))
     if failed:

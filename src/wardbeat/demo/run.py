@@ -10,10 +10,8 @@ from msgspec.structs import replace
 from rich.console import Console
 from rich.live import Live
 
-from wardbeat.analysis.batch import cores
 from wardbeat.clients import replay
 from wardbeat.demo.patients import admit_invented
-from wardbeat.demo.precompile import precompiling
 from wardbeat.demo.table import WardTable
 from wardbeat.kafka.clients import open_reader
 from wardbeat.kafka.connection import KafkaSettings
@@ -47,8 +45,6 @@ def run_demo(
         settings = replace(settings, kafka=kafka)
         worker = stack.enter_context(WorkerProcess(settings))
         stack.callback(worker.process.kill)  # it has nobody to hand over to
-        if cores() > 1:
-            stack.enter_context(precompiling(settings.pipeline.method))
         from wardbeat.server.run import serving  # only now, while the worker is starting too
 
         url = stack.enter_context(serving(settings))

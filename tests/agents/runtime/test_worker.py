@@ -97,7 +97,7 @@ def test_the_command_waits_for_an_absent_broker_says_so_in_json_and_stops_on_sig
 @pytest.mark.parametrize(("method", "warns"), [("tracker", False), ("clie", True)])
 def test_a_worker_says_when_its_method_is_not_for_patients(method, warns, caplog, monkeypatch):
     monkeypatch.setattr("wardbeat.agents.runtime.worker.set_up_logging", lambda *_: None)
-    monkeypatch.setattr("wardbeat.agents.runtime.worker.warm_up", lambda *_: None)
+    monkeypatch.setattr("wardbeat.agents.runtime.worker.load_kernels", lambda *_: None)
     settings = load_settings(flags={"pipeline.method": method, "worker.port": 0}, environ={})
     worker = Worker(settings.kafka, settings.worker, settings)
     worker.run(on_listening=lambda _: worker.stopping.set())

@@ -10,7 +10,7 @@ from rich.console import Console
 
 from tests.rigs.brokers import eventually
 from tests.rigs.commands import WARDBEAT, Running
-from wardbeat.demo import precompile, table
+from wardbeat.demo import table
 from wardbeat.schemas.results import Alert, Vitals, utc
 from wardbeat.simulator import Scenario, simulate
 
@@ -68,7 +68,3 @@ def test_the_table_shows_no_old_number_and_keeps_a_bed_with_an_alert_in_view(mon
     ward.add(Alert(id="3", state="cleared", **alert))
     monkeypatch.setattr(table, "STALE_S", -1)
     assert re.search(r"last +stale +- +- +- *\n", shown(ward))
-
-
-def test_the_precompiler_takes_the_estimator_as_far_as_intervals():
-    assert precompile.exercise_estimator("tracker") > 10

@@ -1,0 +1,40 @@
+"""Shortens the first start on a machine: a second process compiles the score stage while the worker does the others.
+
+The worker then finds those kernels in numba's cache.
+"""
+
+import subprocess
+import sys
+from collections.abc import Sequence
+from contextlib import ExitStack
+
+import msgspec
+
+from wardbeat.pipeline.jit import can_keep_kernels, on_first_compile
+from wardbeat.pipeline.settings import StageSettings
+from wardbeat.pipeline.warm_up import warm_up
+from wardbeat.process.cores import cores
+
+
+def load_kernels(settings: StageSettings, agents: Sequence[str]) -> None:
+    """The second process starts only if something has to be compiled. If it fails, the worker does its part too."""
+    with ExitStack() as stack:
+        helpers: list[subprocess.Popen[bytes]] = []
+
+        def start_helper() -> None:
+            if "score" in agents and cores() > 1 and can_keep_kernels():
+                command = [sys.executable, "-P", "-m", __name__, settings.pipeline.method]
+                # A session of its own, because Linux shares the processors among sessions.
+                helper = subprocess.Popen(command, stderr=subprocess.DEVNULL, start_new_session=True)
+                helpers.append(stack.enter_context(helper))
+                stack.callback(helper.kill)
+
+        with on_first_compile(start_helper):
+            warm_up(settings, [agent for agent in agents if agent != "score"])
+        for helper in helpers:
+            helper.wait()
+    warm_up(settings, {"score"} & set(agents))
+
+
+if __name__ == "__main__":
+    warm_up(msgspec.convert({"pipeline": {"method": sys.argv[1]}}, StageSettings), ["score"])
