@@ -1,5 +1,6 @@
 """Turning a partition into checkpoint records and back, and knowing when it is time."""
 
+import math
 import time
 from collections import defaultdict, deque
 from collections.abc import Callable, Mapping
@@ -13,10 +14,12 @@ from wardbeat.kafka.connection import KafkaSettings
 from wardbeat.kafka.consumer import KafkaConsumer
 from wardbeat.pipeline.alarms import CLEAR_TEXTS
 from wardbeat.schemas import topics
+from wardbeat.settings.worker import AGENT_NAMES
 
 # An idle partition is written again this often, which keeps its checkpoint ahead of any retention.
 REFRESH_S = 60
-# A backlog is checkpointed by volume, so that committed offsets follow it, but at a small share of its traffic.
+COMMIT_S = 10  # between commits. None is made before a partition's first checkpoint, so that comes as soon.
+# A backlog is checkpointed by volume, so that a crash repeats little of it, but at a small share of its traffic.
 BACKLOG_BYTES = 1_000_000
 BACKLOG_PER_CHECKPOINT_BYTE = 4
 
@@ -24,13 +27,16 @@ Holder = tuple[str, int]  # an agent and a partition
 
 
 class Checkpointer:
-    def __init__(self, partition: Partition) -> None:
+    def __init__(self, partition: Partition, begins_at: int | None = None) -> None:
         self.partition = partition
+        self.begins_at = begins_at  # the offset of the last whole checkpoint's first record, where that is known
         self.size = 0  # of the last checkpoint, in bytes
         self.urgent = False
         self.forgotten: deque[bytes] = deque(maxlen=partition.worker.max_beds)
         self.saved_s = time.monotonic()
         self._agent = partition.agent.name
+        # Partitions and agents take turns, by the golden ratio whatever their number, so that no moment carries all.
+        self._turn = 0.618 * (partition.number * len(AGENT_NAMES) + AGENT_NAMES.index(self._agent))
 
     def restore(self, records: Mapping[bytes, bytes], committed: int | None, end: int) -> None:
         """Take up the latest record of each key. `committed` and `end` are offsets of its input."""
@@ -55,14 +61,13 @@ class Checkpointer:
         partition.input.resume(floor, [bed.saved.position for bed in partition.beds.values()])
 
     def is_due(self, now_s: float) -> bool:
-        partition = self.partition
-        if self.urgent or partition.input.unsaved_bytes > max(BACKLOG_BYTES, BACKLOG_PER_CHECKPOINT_BYTE * self.size):
+        partition, much_bytes = self.partition, max(BACKLOG_BYTES, BACKLOG_PER_CHECKPOINT_BYTE * self.size)
+        if self.urgent or (partition.input.unsaved_bytes > much_bytes and not partition.input.is_current(now_s)):
             return True
         if partition.input.unsaved_since_s is None:
             return bool(partition.beds) and now_s - self.saved_s > min(REFRESH_S, partition.worker.forget_after_s)
-        # Partitions take turns, by the golden ratio whatever their number, so that no one moment carries them all.
-        every_s = partition.worker.checkpoint_s
-        shift_s = partition.number * 0.618 * every_s
+        every_s = min(partition.worker.checkpoint_s, COMMIT_S if self.begins_at is None else math.inf)
+        shift_s = self._turn * every_s
         return (now_s + shift_s) // every_s > (partition.input.unsaved_since_s + shift_s) // every_s
 
     def snapshot(self, now_s: float) -> list[Record]:

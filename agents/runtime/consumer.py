@@ -13,26 +13,28 @@ from aiokafka.errors import KafkaError
 from wardbeat.agents.runtime import metrics
 from wardbeat.agents.runtime.agent import Agent
 from wardbeat.agents.runtime.batch import MAX_FED, Batch
-from wardbeat.agents.runtime.checkpointer import Checkpointer, read_checkpoints
+from wardbeat.agents.runtime.checkpointer import COMMIT_S, Checkpointer, read_checkpoints
 from wardbeat.agents.runtime.faust_app import Assignor, RunningAgent
 from wardbeat.agents.runtime.health import Health
-from wardbeat.agents.runtime.outbox import MAX_BATCH_BYTES, Outbox
+from wardbeat.agents.runtime.intake import Intake
+from wardbeat.agents.runtime.outbox import Outbox, Target, Written
 from wardbeat.agents.runtime.partition import Partition
 from wardbeat.agents.runtime.rounds import WATCH_S, Rounds
 from wardbeat.kafka.connection import KafkaSettings, client_options
 from wardbeat.kafka.consumer import KafkaConsumer
 from wardbeat.pipeline.settings import StageSettings
 from wardbeat.schemas import topics
-from wardbeat.settings.worker import WorkerSettings
+from wardbeat.settings.worker import ESSENTIAL_AGENTS, WorkerSettings
 
 log = logging.getLogger(__name__)
 
 # The broker holds each fetch for this long unless it has a backlog. That makes batches, and is a hop's latency.
 HOP_MS = 80
+ONLY_HOP_MS = 200  # in a worker that runs the whole flow, since it waits only for the sensors' chunks
 BACKLOG_FETCH_BYTES = 1_000_000
 MAX_FETCH_BYTES = 16_000_000
 CYCLE_S = 0.5  # the work in one cycle of a backlog, between which the group's heartbeats are sent
-COMMIT_S = 3
+COMMIT_TIMEOUT_S = 3
 HAND_OVER_S = 8
 
 
@@ -62,16 +64,16 @@ class Consumer(ConsumerRebalanceListener):
         self._agents, self._stages, self._worker, self._health = agents, stages, worker, health
         self._outbox = Outbox({*topics.OPTIONAL} - counts.keys())
         self._checkpointers: dict[TopicPartition, Checkpointer] = {}
-        self._partitions: dict[tuple[str, int], Partition] = {}  # the same, by topic without its prefix
+        self._partitions: dict[Target, Partition] = {}  # the same, by topic without its prefix
         self._assigned: set[TopicPartition] | None = None  # until it is restored
-        self._polled_ms: dict[TopicPartition, int | None] = {}
+        self._committed_s = time.monotonic()
         self._busy = asyncio.Lock()  # a hand-over waits for the end of a cycle
         self._by_topic = {kafka.topic(running.agent.source): running.agent for running in agents}
         options = {
             "client_id": "wardbeat-worker",
             "request_timeout_ms": round(request_timeout_s(worker) * 1000),
         }
-        self._producer = AIOKafkaProducer(**client_options(kafka) | options, acks="all", max_batch_size=MAX_BATCH_BYTES)
+        self._producer = AIOKafkaProducer(**client_options(kafka) | options, acks="all")
         self._consumer = KafkaConsumer(
             kafka,
             **options,
@@ -81,11 +83,12 @@ class Consumer(ConsumerRebalanceListener):
             isolation_level="read_committed",
             fetch_min_bytes=BACKLOG_FETCH_BYTES,
             fetch_max_bytes=MAX_FETCH_BYTES,
-            fetch_max_wait_ms=HOP_MS,
+            fetch_max_wait_ms=ONLY_HOP_MS if set(worker.agents) >= set(ESSENTIAL_AGENTS) else HOP_MS,
             session_timeout_ms=round(worker.session_timeout_s * 1000),
             heartbeat_interval_ms=round(min(worker.session_timeout_s / 4, 0.5) * 1000),
             rebalance_timeout_ms=round((worker.session_timeout_s + HAND_OVER_S) * 1000),
         )
+        self._intake = Intake(self._consumer, {})
 
     async def run(self) -> None:
         """Work until cancelled. After an error, nothing in memory is trusted, and a new `Consumer` must restore it."""
@@ -94,7 +97,8 @@ class Consumer(ConsumerRebalanceListener):
         self._consumer.subscribe(list(self._by_topic), listener=self)
         await self._consumer.start()
         while True:
-            await self._fetch()
+            has_work = any(map(self._can_work, self._partitions.values()))
+            await self._intake.fetch(0 if has_work else round(WATCH_S * 1000))
             async with self._busy:
                 try:
                     if self._assigned is not None:
@@ -133,6 +137,7 @@ class Consumer(ConsumerRebalanceListener):
         self._health.waiting_for = "its share of the beds"
         self.rounds.hold([])
         self._checkpointers, self._partitions, self._assigned = {}, {}, None
+        self._intake = Intake(self._consumer, {})
         self._outbox.clear()
 
     async def _restore(self, assigned: set[TopicPartition]) -> None:
@@ -147,30 +152,19 @@ class Consumer(ConsumerRebalanceListener):
         for tp in sorted(assigned):
             agent = self._by_topic[tp.topic]
             partition = Partition(agent, tp.partition, self._stages, self._worker, self._outbox, self.rounds.commands)
-            checkpointer = Checkpointer(partition)
+            checkpointer = Checkpointer(partition, hints.get(tp))
             committed = commits[tp].offset if tp in commits else None
             checkpointer.restore(found.pop((agent.name, tp.partition)), committed, ends[tp])
             self._checkpointers[tp], self._partitions[agent.source, tp.partition] = checkpointer, partition
             self._consumer.seek(tp, partition.input.position)
             await asyncio.sleep(0)
         self.rounds.hold(self._checkpointers.values())
+        self._intake = Intake(self._consumer, {tp: each.partition.input for tp, each in self._checkpointers.items()})
         self._consumer.resume(*assigned)
         self._assigned = self._health.waiting_for = None
         self._health.answered()
         beds = {name for partition in self._partitions.values() for name in partition.beds}
         log.info("ready, with %d partitions and %d beds restored", len({tp.partition for tp in assigned}), len(beds))
-
-    async def _fetch(self) -> None:
-        """Only for partitions with nothing waiting, which bounds the memory that a backlog takes."""
-        wanted = [
-            tp for tp, checkpointer in self._checkpointers.items() if not checkpointer.partition.input.has_records
-        ]
-        if self._checkpointers and not wanted:
-            return
-        wait_ms = 0 if any(map(self._can_work, self._partitions.values())) else round(WATCH_S * 1000)
-        for tp, records in (await self._consumer.getmany(*wanted, timeout_ms=wait_ms)).items():
-            if checkpointer := self._checkpointers.get(tp):
-                checkpointer.partition.input.receive(records)
 
     def _can_work(self, partition: Partition) -> bool:
         """A backlog stays on the first topic while the next agent, if this worker runs it, has enough to do."""
@@ -180,45 +174,44 @@ class Consumer(ConsumerRebalanceListener):
         return all(other is None or other.input.lag < 2 * MAX_FED for other in following)
 
     async def _cycle(self) -> None:
-        answered = self._note_answers()
-        workable = [partition for partition in self._partitions.values() if self._can_work(partition)]
+        worked = False
         for running in self._agents:
-            if partitions := [partition for partition in workable if partition.agent is running.agent]:
-                await running.process(Batch(partitions, CYCLE_S / len(workable), self._free_beds(running.agent)))
+            worked |= await self._work(running)
         now_s = time.monotonic()
-        for tp, partition in answered:
-            if partition.input.lag and partition not in workable:
-                partition.input.skip_to(await self._consumer.position(tp))
-            partition.input.note_answer(now_s)
+        answered = await self._intake.note_answers(now_s)
         self.rounds.make(self._outbox, now_s)
-        written = await self._flush()
-        if answered or (written and (workable or not self._partitions)):
+        if (await self._flush() and not self._partitions) or worked or answered:
             self._health.answered()
         await self._checkpoint(
             {tp: checkpointer for tp, checkpointer in self._checkpointers.items() if checkpointer.is_due(now_s)}
         )
+        if now_s - self._committed_s > COMMIT_S:
+            self._committed_s = now_s
+            await self._commit(self._checkpointers)
+
+    async def _work(self, running: RunningAgent) -> bool:
+        """Give an agent its batch, if it has any. What the next agent of this worker needs is written at once."""
+        agent = running.agent
+        partitions = [each for each in self._partitions.values() if each.agent is agent and self._can_work(each)]
+        if partitions:
+            seconds = CYCLE_S / len(self._agents) / len(partitions)
+            await running.process(Batch(partitions, seconds, self._free_beds(agent)))
+            if not self._outbox.keys().isdisjoint(self._partitions):
+                await self._flush()
+        return bool(partitions)
 
     def _free_beds(self, agent: Agent) -> int:
         """Only the first agent refuses beds: a later one would cut holes into a bed that was admitted."""
         held = sum(len(partition.beds) for partition in self._partitions.values() if partition.agent is agent)
         return self._worker.max_beds - held if agent.is_first else sys.maxsize
 
-    def _note_answers(self) -> list[tuple[TopicPartition, Partition]]:
-        """The partitions for which the broker has answered a fetch since the last cycle."""
-        answered = []
-        for tp, checkpointer in self._checkpointers.items():
-            polled_ms = self._consumer.last_poll_timestamp(tp)
-            if polled_ms not in (None, self._polled_ms.get(tp)):
-                self._polled_ms[tp] = polled_ms
-                checkpointer.partition.input.note_end(self._consumer.last_stable_offset(tp))
-                answered.append((tp, checkpointer.partition))
-        return answered
-
-    async def _flush(self) -> dict[tuple[str, int], range]:
+    async def _flush(self) -> dict[Target, Written]:
+        if not self._outbox:
+            return {}
         written = await self._outbox.flush(self._producer, self._kafka)
-        for target, offsets in written.items():
-            if partition := self._partitions.get(target):
-                partition.input.note_end(max(partition.input.end, offsets.stop))
+        for (topic, number), records in written.items():
+            if (topic, number) in self._partitions:
+                self._intake.pass_on(TopicPartition(self._kafka.topic(topic), number), records, time.monotonic())
         return written
 
     async def _checkpoint(self, checkpointers: dict[TopicPartition, Checkpointer]) -> None:
@@ -235,10 +228,18 @@ class Consumer(ConsumerRebalanceListener):
             self._outbox[topics.CHECKPOINTS, number] += records
         written = await self._flush()
         # 3. The positions are committed, with the place of the checkpoint. If that fails, a restore only reads more.
+        for tp, checkpointer in checkpointers.items():
+            checkpointer.begins_at = written[topics.CHECKPOINTS, tp.partition].start
+        await self._commit(checkpointers)
+
+    async def _commit(self, checkpointers: dict[TopicPartition, Checkpointer]) -> None:
+        """Between checkpoints a commit only shows the worker's progress, to `doctor` and to tools that watch lag."""
         commits = {
-            tp: (checkpointer.partition.input.position, str(written[topics.CHECKPOINTS, tp.partition].start))
+            tp: (checkpointer.partition.input.position, str(checkpointer.begins_at))
             for tp, checkpointer in checkpointers.items()
+            if checkpointer.begins_at is not None
         }
-        with suppress(KafkaError, TimeoutError):
-            async with asyncio.timeout(COMMIT_S):
-                await self._consumer.commit(commits)
+        if commits:
+            with suppress(KafkaError, TimeoutError):
+                async with asyncio.timeout(COMMIT_TIMEOUT_S):
+                    await self._consumer.commit(commits)

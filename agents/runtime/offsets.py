@@ -27,6 +27,11 @@ class Input:
         return bool(self._fetched)
 
     @property
+    def next_offset(self) -> int:
+        """Of the first record that it has not received."""
+        return self._fetched[-1].offset + 1 if self._fetched else self.position
+
+    @property
     def lag(self) -> int:
         return max(0, self.end - self.position)
 
@@ -61,7 +66,7 @@ class Input:
         self.end = end
 
     def note_answer(self, now_s: float) -> None:
-        """The broker has just answered a fetch, so with no lag there is nothing left to take."""
+        """The broker has just answered, so with no lag there is nothing left to take."""
         if not self.lag:
             if not self.is_current(now_s):
                 self.current_since_s = now_s

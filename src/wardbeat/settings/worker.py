@@ -29,7 +29,7 @@ class WorkerSettings(Section):
     ] = "info"
     checkpoint_s: Annotated[
         float, about("The time between checkpoints, and so the most work that a crash repeats.", ge=0.1, le=600)
-    ] = 10.0
+    ] = 60.0
     session_timeout_s: Annotated[
         float, about("A worker that is silent for this long loses its beds. Kafka allows 6 or more.", ge=1, le=120)
     ] = 6.0

@@ -1,6 +1,7 @@
 """One test for each departure from Faust and aiokafka. They are the first to fail when a new version moves things."""
 
 import asyncio
+import random
 import secrets
 from dataclasses import replace
 
@@ -13,7 +14,7 @@ from tests.rigs.brokers import fresh_topics
 from wardbeat.agents.runtime import faust_app
 from wardbeat.agents.runtime.checkpointer import read_checkpoints
 from wardbeat.agents.runtime.faust_app import Assignor, RunningAgent, WorkerApp
-from wardbeat.agents.runtime.outbox import MAX_BATCH_BYTES, Outbox
+from wardbeat.agents.runtime.outbox import Outbox
 from wardbeat.agents.select import select
 from wardbeat.kafka.admin import ensure_topics
 from wardbeat.kafka.clients import open_producer
@@ -75,16 +76,18 @@ def test_a_batch_goes_through_a_faust_agents_stream_and_an_error_comes_back():
 
 
 def test_batches_arrive_in_order_and_checkpoints_are_read_past_what_the_broker_dropped(kafka):
+    noise = random.Random(0).randbytes(400_000)  # which compression cannot shrink
+
     async def write():
         outbox = Outbox()
-        outbox[topics.CHECKPOINTS, 1] += [(b"score/%d" % (n % 3), bytes([n]) * 400_000, []) for n in range(30)]
+        outbox[topics.CHECKPOINTS, 1] += [(b"score/%d" % (n % 3), bytes([n]) + noise, []) for n in range(30)]
         outbox[topics.CHECKPOINTS, 1] += [(b"score/0", None, []), (b"clock/1", b"other", []), (None, b"junk", [])]
-        async with open_producer(kafka, max_batch_size=MAX_BATCH_BYTES) as producer:
+        async with open_producer(kafka) as producer:
             written = await outbox.flush(producer, kafka)
         return written, await read_checkpoints(kafka, {("score", 1): 0, ("score", 2): 7}, lambda: None)
 
     written, found = asyncio.run(write())
-    assert written == {(topics.CHECKPOINTS, 1): range(33)}
+    assert {target: (each.start, each.end) for target, each in written.items()} == {(topics.CHECKPOINTS, 1): (0, 33)}
     assert {key: value[0] for key, value in found["score", 1].items()} == {b"score/1": 28, b"score/2": 29}
     assert found["score", 2] == {}
 
