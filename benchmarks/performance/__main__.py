@@ -18,6 +18,7 @@ BROKERED = (
     on_kafka.beside_faust,
     on_kafka.scaling,
     on_kafka.two_workers,
+    on_kafka.takeover,
     on_kafka.each_agent,
     on_kafka.capacity,
 )

@@ -2,6 +2,7 @@
 
 import time
 from collections import defaultdict
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cache
 
@@ -20,8 +21,9 @@ from wardbeat.simulator import Scenario, simulate
 
 PATIENTS = 8  # the beds take turns among them, so that sending is cheap and the right answer is known
 RATE_HZ = 100
-LONGEST_S = 660
+LONGEST_S = 900
 PATIENCE_S = 60
+STAGGER_S = 23  # the beds begin within this time, so that their periodic work does not fall together
 
 
 def scenario(patient: int) -> Scenario:
@@ -52,12 +54,14 @@ def expected(patient: int, seconds: int) -> list[tuple[int, float, float]]:
 
 @dataclass
 class Ward:
-    """Sends `seconds` of signal for each bed, and takes the intervals that come back."""
+    """Sends the beds' signal for `seconds`, and takes the intervals that come back."""
 
     kafka: KafkaSettings
     beds: int
     seconds: int
     parts: int = 1  # chunks in a second
+    head_start_s: int = 0  # the first seconds are overdue, and so are sent at once
+    stagger_s: int = STAGGER_S
     sent_s: dict[tuple[int, int], float] = field(default_factory=dict)
     received: dict[int, list[tuple[float, bytes]]] = field(default_factory=lambda: defaultdict(list))
     slowest_send_s: float = 0.0  # how far the sender itself fell behind
@@ -68,36 +72,60 @@ class Ward:
         self._consumer = confluent_kafka.Consumer(client | {"group.id": "unused", "enable.auto.commit": False})
         topic = self.kafka.topic(topics.VALIDATED)
         self._consumer.assign([confluent_kafka.TopicPartition(topic, p, 0) for p in range(self.kafka.partitions)])
-        self.intervals = sum(len(expected(bed % PATIENTS, self.seconds)) for bed in range(self.beds))
-        self._began_s, self._stamp_s, self._turn = 0.0, int(time.time()), 0
+        self._began_s, self._stamp_s, self._turn = 0.0, int(time.time()) - self.head_start_s, 0
+
+    @property
+    def intervals(self) -> int:
+        return sum(len(self._expected(bed)) for bed in range(self.beds))
+
+    def _expected(self, bed: int) -> list[tuple[int, float, float]]:
+        """With the ward's second, not the bed's."""
+        late_s = bed % self.stagger_s
+        rows = expected(bed % PATIENTS, self.seconds)
+        return [(second + late_s, *interval) for second, *interval in rows if second + late_s < self.seconds]
 
     def send_until(self, second: int, in_real_time: bool = True) -> None:
         """The beds' chunks are spread evenly over each second."""
-        self._began_s = self._began_s or time.monotonic()
-        turns_a_second, length = self.beds * self.parts, RATE_HZ // self.parts
+        self._began_s = self._began_s or time.monotonic() - self.head_start_s
+        turns_a_second = self.beds * self.parts
         while self._turn < second * turns_a_second:
             due_s = self._began_s + self._turn / turns_a_second
             while in_real_time and (early_s := due_s - time.monotonic()) > 0:
                 self._receive(max(early_s, 0.01))
             self.slowest_send_s = max(self.slowest_send_s, time.monotonic() - due_s)
             part, bed = divmod(self._turn, self.beds)
-            chunk = PackedChunk(
-                bed=str(bed),
-                stream="s",
-                index=part * length,
-                rate_hz=RATE_HZ,
-                time=utc(self._stamp_s + part / self.parts),
-                channels=4,
-                dtype="int16",
-                samples=samples(bed % PATIENTS)[:, part * length : (part + 1) * length].tobytes(),
-            )
-            self._producer.produce(self.kafka.topic(topics.RAW), encode(chunk), chunk.bed)
+            if (own_part := part - bed % self.stagger_s * self.parts) >= 0:
+                self._send(bed, own_part, self._stamp_s + part / self.parts)
             self.sent_s[bed, part // self.parts] = time.monotonic()
             self._turn += 1
             if self._turn % 1000 == 0:
                 self._producer.poll(0)
         if not in_real_time and self._producer.flush(PATIENCE_S):
             raise RuntimeError("the broker did not take the backlog")
+
+    def _send(self, bed: int, part: int, stamp_s: float) -> None:
+        length = RATE_HZ // self.parts
+        chunk = PackedChunk(
+            bed=str(bed),
+            stream="s",
+            index=part * length,
+            rate_hz=RATE_HZ,
+            time=utc(stamp_s),
+            channels=4,
+            dtype="int16",
+            samples=samples(bed % PATIENTS)[:, part * length : (part + 1) * length].tobytes(),
+        )
+        self._producer.produce(self.kafka.topic(topics.RAW), encode(chunk), chunk.bed)
+
+    def settle(self, seconds: int, has_caught_up: Callable[[], bool]) -> int:
+        """Send for so long, and on until the workers have caught up. That lengthens the run. Returns the second."""
+        self.send_until(seconds)
+        while not has_caught_up():
+            seconds, self.seconds = seconds + 1, self.seconds + 1
+            if self.seconds > LONGEST_S:
+                raise RuntimeError("the workers did not catch up; the machine is too busy")
+            self.send_until(seconds)
+        return seconds
 
     def restart_clock(self) -> None:
         """The next chunk is due now."""
@@ -118,7 +146,7 @@ class Ward:
             self._receive(0.05)
 
     def check(self) -> NDArray[np.float64]:
-        """Raise unless every bed gave exactly the right intervals. Returns rows of signal time and latency."""
+        """Raise unless every bed gave exactly the right intervals. Returns rows of the ward's second and latency."""
         self.wait_for(self.intervals)
         rows = []
         for bed in range(self.beds):
@@ -126,7 +154,7 @@ class Ward:
             for arrived_s, value in self.received[bed]:
                 ibi = decode(Ibi, value)
                 first.setdefault(ibi.id, (arrived_s, ibi))
-            right = expected(bed % PATIENTS, self.seconds)
+            right = self._expected(bed)
             if [(ibi.time_s, ibi.ibi_ms) for _, ibi in first.values()] != [row[1:] for row in right]:
                 raise RuntimeError(f"bed {bed} gave other intervals than the stages do in one process")
             arrivals = zip(first.values(), right, strict=True)

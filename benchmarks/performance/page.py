@@ -20,12 +20,12 @@ WARD_SIZES = (40, 1000, 100_000)
 REPLICAS = 3
 
 
-def _table(head: Iterable[str], *rows: Iterable[object]) -> str:
+def table(head: Iterable[str], *rows: Iterable[object]) -> str:
     head = list(head)
     return "".join("| " + " | ".join(map(str, row)) + " |\n" for row in (head, ["---"] * len(head), *rows))
 
 
-def _size(count: float, unit: str = "B") -> str:
+def size(count: float, unit: str = "B") -> str:
     power = min(int(math.log(max(count, 1), 1000)), 5)
     return f"{float(f'{count / 1000**power:.2g}'):g} {' kMGTP'[power].strip()}{unit}"
 
@@ -40,7 +40,7 @@ def _ratios(found: dict[str, Any]) -> str:
     kernel, stages, hops = found["kernel"]["speed"], found["stages"], found["beside_faust"]
     scaling, two, (short, long) = found["scaling"], found["two_workers"], found["long_files"].values()
     streamed = found["kernel"]["streamed"]
-    return _table(
+    return table(
         ("What", "Measured", "Beside", "Ratio"),
         faster("CLIE kernel, one channel", kernel["kernel_us"], "numpy CLIE", kernel["numpy_us"]),
         faster("The same, called once a second", streamed["kernel_us"], "numpy CLIE", streamed["numpy_us"]),
@@ -62,7 +62,7 @@ def _ratios(found: dict[str, Any]) -> str:
 def _worker(found: dict[str, Any]) -> str:
     held, scaling, day_mb = found["capacity"], found["scaling"], found["day"]["memory_mb"]
     failed = f"; {held['failed'][-1]} were too many" if held["failed"] else ""
-    return _table(
+    return table(
         ("What", "Measured"),
         (
             "Beds held for 10 minutes with flat lag",
@@ -89,20 +89,20 @@ def _costs(found: dict[str, Any]) -> str:
     agents, methods, stored = found["each_agent"], found["stages"]["methods_us"], found["beside_faust"]["bytes"]
     return "\n".join(
         [
-            _table(
+            table(
                 ("Each agent in a process of its own, µs", *agents),
                 ("One chunk a second", *(f"{whole:.0f}" for whole, _ in agents.values())),
                 ("Ten chunks a second", *(f"{small:.0f}" for _, small in agents.values())),
             ),
-            _table(
+            table(
                 ("All stages in one process, by method", *methods), ("µs", *(f"{us:.0f}" for us in methods.values()))
             ),
-            _table(
+            table(
                 ("Topic", "Bytes a second for a bed, as the broker stores them"),
                 *(
-                    (f"`{topic}`", f"{size:.0f}")
-                    for topic, size in stored.items()
-                    if size >= 1 and topic != topics.WORKERS
+                    (f"`{topic}`", f"{rate:.0f}")
+                    for topic, rate in stored.items()
+                    if rate >= 1 and topic != topics.WORKERS
                 ),
             ),
         ]
@@ -124,10 +124,10 @@ def _sizing(found: dict[str, Any]) -> str:
     rows = []
     for beds in WARD_SIZES:
         workers = math.ceil(beds / beds_a_worker) + 1
-        disk = beds * REPLICAS * sum(size * kept_s[topic] for topic, size in stored.items() if topic != topics.WORKERS)
-        network = _size(beds * sum(stored.values()), "B/s")
-        rows.append((f"{beds:,}", workers, max(PARTITIONS, 3 * workers), network, _size(disk)))
-    return _table(("Beds", "Workers", "Partitions", "Written to Kafka", "Storage, three copies"), *rows)
+        disk = beds * REPLICAS * sum(rate * kept_s[topic] for topic, rate in stored.items() if topic != topics.WORKERS)
+        network = size(beds * sum(stored.values()), "B/s")
+        rows.append((f"{beds:,}", workers, max(PARTITIONS, 3 * workers), network, size(disk)))
+    return table(("Beds", "Workers", "Partitions", "Written to Kafka", "Storage, three copies"), *rows)
 
 
 def _machine(_: dict[str, Any]) -> str:
@@ -155,10 +155,14 @@ def _plot(found: dict[str, Any]) -> None:
     figure.savefig(PAGE.with_suffix(".png"), dpi=80)
 
 
+def write_block(name: str, text: str) -> None:
+    """Replace what stands between the markers of that name."""
+    page = PAGE.read_text("utf-8")
+    begin, end = (f"<!-- {name}: {edge} -->\n" for edge in ("begin", "end"))
+    PAGE.write_text(page[: page.index(begin)] + begin + text + page[page.index(end) :], "utf-8")
+
+
 def write_page(found: dict[str, Any]) -> None:
-    text = PAGE.read_text("utf-8")
     for block in (_machine, _ratios, _worker, _costs, _kernels, _sizing):
-        begin, end = (f"<!-- {block.__name__[1:]}: {edge} -->\n" for edge in ("begin", "end"))
-        text = text[: text.index(begin)] + begin + block(found) + text[text.index(end) :]
-    PAGE.write_text(text, "utf-8")
+        write_block(block.__name__[1:], block(found))
     _plot(found)

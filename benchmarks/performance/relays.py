@@ -1,7 +1,7 @@
 """The yardsticks: stock Faust and plain aiokafka, passing messages over the same hops and doing nothing else.
 
-They pass on the sensor's own chunk, which is smaller than the waveforms between Wardbeat's first agents, and write no
-checkpoints and no HRV. Run as `python -m benchmarks.performance.relays faust|aiokafka BROKER PREFIX FOLDER`.
+They pass on the sensor's own chunk, which is about as large as the waveforms between Wardbeat's first agents, and write
+no checkpoints and no HRV. Run as `python -m benchmarks.performance.relays faust|aiokafka BROKER PREFIX FOLDER`.
 """
 
 import asyncio
@@ -57,7 +57,7 @@ def run_faust(broker: str, prefix: str, folder: str) -> None:
 
 
 async def run_aiokafka(broker: str, prefix: str) -> None:
-    """With its fetches batched as a worker's are: by default, it would make a request for nearly every message."""
+    """With fetches batched as between two workers: by default, it would make a request for nearly every message."""
     from aiokafka import AIOKafkaConsumer, AIOKafkaProducer
 
     from wardbeat.agents.runtime.consumer import BACKLOG_FETCH_BYTES, HOP_MS

@@ -2,35 +2,20 @@
 
 import asyncio
 import signal
-import subprocess
-import sys
 import time
-from pathlib import Path
 
 import pytest
 from aiokafka.admin import NewPartitions
 
-from tests.rigs.commands import Running, environment
+from tests.rigs.release import released_worker
 from tests.rigs.ward import QUICK, Ward, sensor_of
 from wardbeat.kafka.admin import open_admin
 from wardbeat.schemas import topics
 
 pytestmark = pytest.mark.system
-RELEASE = "c84a201"
 
 
-@pytest.fixture
-def released(tmp_path):
-    """A folder with the release's code."""
-    root = Path(__file__).parents[2]
-    archive = subprocess.run(["git", "-C", root, "archive", RELEASE], capture_output=True)
-    if archive.returncode:
-        pytest.skip(f"needs a clone that has the commit {RELEASE}")
-    subprocess.run(["tar", "-x", "-C", tmp_path], input=archive.stdout, check=True)
-    return tmp_path
-
-
-def test_an_upgrade_under_a_running_ward_loses_no_second_no_state_and_no_open_alert(apache_kafka, released):
+def test_an_upgrade_under_a_running_ward_loses_no_second_no_state_and_no_open_alert(apache_kafka, tmp_path):
     with Ward(apache_kafka, **QUICK, **{"kafka.partitions": 2}) as ward:
         sensors = [sensor_of(f"bed-{seed}", seed, time.time() - 200) for seed in range(2)]
 
@@ -43,8 +28,7 @@ def test_an_upgrade_under_a_running_ward_loses_no_second_no_state_and_no_open_al
             ward.wait_for(lambda: all(ward.seen_s[f"bed-{seed}"] >= until_s - 1 for seed in range(2)))
 
         sent_s = dict.fromkeys(sensors, 0)
-        variables = environment(ward.settings.kafka, WARDBEAT_WORKER_OFFLINE_AFTER_S=600, PYTHONPATH=released)
-        with Running(sys.executable, "-m", "wardbeat", "worker", "--port", 0, cwd=released, env=variables) as old:
+        with released_worker(tmp_path, ward.settings.kafka, WARDBEAT_WORKER_OFFLINE_AFTER_S=600) as old:
             old.wait_for("ready, with")
             send(90)
             opened = ward.wait_for(lambda: len(ward.open_alarms()) == 2 and ward.open_alarms())
