@@ -18,13 +18,17 @@ from rich.console import Console
 from rich.table import Table
 
 from benchmarks import numpy_clie
+from wardbeat.pipeline.chain import Chain
 from wardbeat.pipeline.score.clie.density import LAGS, REACH, STEP, densities, window_count
 from wardbeat.pipeline.settings import Method, PipelineSettings, StageSettings
-from wardbeat.pipeline.warm_up import SECONDS, warm_up
+from wardbeat.pipeline.warm_up import warm_up
 from wardbeat.schemas.frames import WORKING_RATE_HZ
+from wardbeat.simulator import Scenario, SimulatedSensor
 
-TARGET_RATIO = 25
+TARGET_RATIO = 30
 ROUNDS = 7
+SECONDS = 300
+_PACKAGE = "wardbeat.pipeline."
 _VECTOR_ARITHMETIC = re.compile(r"= (?:fadd|fsub|fmul|fdiv|fcmp)[a-z ]* <(?:vscale x )?\d+ x (?:float|double)>")
 
 
@@ -87,7 +91,8 @@ def allocations_a_second(method: Method) -> float:
     """In all stages, for a bed of two channels: a second is 200 samples."""
     settings = StageSettings(pipeline=PipelineSettings(method=method))
     warm_up(settings)
-    return allocations(lambda: warm_up(settings)) / SECONDS
+    chain, chunk = Chain("bed", settings), SimulatedSensor("bed", Scenario(channels=2)).read(SECONDS)
+    return allocations(lambda: chain.push(chunk)) / SECONDS
 
 
 def is_vectorised(function: Any) -> bool:
@@ -101,8 +106,8 @@ def compiled_kernels() -> Iterator[Compiled]:
     """Every kernel of the pipeline that Python has called so far."""
     kernels = [found for found in gc.get_objects() if issubclass(type(found), Dispatcher) and found.signatures]
     for name, function in sorted({f"{k.py_func.__module__}.{k.py_func.__name__}": k for k in kernels}.items()):
-        if name.startswith("pipeline."):
-            yield Compiled(name.removeprefix("pipeline.").removeprefix("estimators."), is_vectorised(function))
+        if name.startswith(_PACKAGE):
+            yield Compiled(name.removeprefix(_PACKAGE), is_vectorised(function))
 
 
 def main() -> None:

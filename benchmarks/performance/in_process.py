@@ -17,7 +17,6 @@ import psutil
 from benchmarks import kernels, numpy_clie
 from benchmarks.performance.load import PATIENTS, RATE_HZ, chunks, expected, samples, scenario
 from wardbeat.pipeline.chain import Chain
-from wardbeat.pipeline.score.clie.density import densities
 from wardbeat.pipeline.settings import Method, PipelineSettings, StageSettings
 from wardbeat.pipeline.warm_up import warm_up
 from wardbeat.schemas.results import Ibi
@@ -46,11 +45,8 @@ def _chain_us(settings: StageSettings, patient: int) -> float:
 
 def kernel() -> Figures:
     allocations = kernels.allocations_a_second("tracker")
-    vectorised = [found.name for found in kernels.compiled_kernels() if found.vectorised]
     speeds = {"speed": asdict(kernels.clie_speed()), "streamed": asdict(kernels.clie_speed(1))}
-    if kernels.is_vectorised(densities):
-        vectorised.append("clie.density.densities")
-    return {**speeds, "allocations": allocations, "vectorised": sorted(set(vectorised))}
+    return {**speeds, "allocations": allocations}
 
 
 def stages() -> Figures:

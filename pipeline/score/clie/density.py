@@ -14,6 +14,7 @@ OPEN = REACH // STEP  # windows that a sample lies in
 SMALLEST_DIFFERENCE = np.float32(1e-6)  # keeps the inverse AMDF finite, for a signal whose RMS is near 1
 QUARTER = LAGS // 4  # a minimum or a sum over the lags is first folded to this length, which vectorises
 
+_VECTOR = 16  # lags; a loop over whole vectors has no slow remainder
 _PRODUCT, _DIFFERENCE, _PAIR = range(3)
 _LAGS = np.arange(MIN_LAG, MIN_LAG + LAGS, dtype=np.float32)
 
@@ -37,22 +38,30 @@ def densities(x: NDArray[np.float32], out: NDArray[np.float32]) -> None:
     sums = np.zeros((OPEN, 3, LAGS), np.float32)
     folded = np.empty((3, QUARTER), np.float32)
     for block in range(len(out) + OPEN - 1 if len(out) else 0):
-        _compare_step(backwards, len(x) - 1 - REACH - block * STEP, step, head)
+        # Past the last window's centre, a step lies only in that window's longer lags.
+        needed = max((block - len(out) + 1) * STEP - MIN_LAG, 0)
+        _compare_step(backwards, len(x) - 1 - REACH - block * STEP, needed - needed % _VECTOR, step, head)
         _add_step(block, len(out), step, head, sums)
         if block >= OPEN - 1:
             _fuse(sums[(block + 1) % OPEN], folded, out[block - OPEN + 1])
 
 
 @kernel
+def _larger(a: np.float32, b: np.float32) -> np.float32:
+    """Without the added 0, a maximum that is kept in an array compiles to a masked store, which doubles the time."""
+    return max(a, b) + np.float32(0)
+
+
+@kernel
 def _compare_step(
-    backwards: NDArray[np.float32], first: int, step: NDArray[np.float32], head: NDArray[np.float32]
+    backwards: NDArray[np.float32], first: int, least: int, step: NDArray[np.float32], head: NDArray[np.float32]
 ) -> None:
-    """For each lag N, the two sums and the maximum over a step, and in `head` over its first N % STEP samples."""
+    """For each lag N from column `least` on, two sums and a maximum: over a step, and its first N % STEP samples."""
     for k in range(LAGS):
         step[_PRODUCT, k], step[_DIFFERENCE, k], step[_PAIR, k] = 0.0, 0.0, -np.inf
     for j in range(0, STEP, 2):  # two samples a pass halve the loads and stores
         now, then, earlier = backwards[first - j], backwards[first - j - 1], backwards[first - j - 1 + MIN_LAG :]
-        for k in range((j - MIN_LAG) % STEP, LAGS, STEP):
+        for k in range(least + (j - MIN_LAG - least) % STEP, LAGS, STEP):
             even, odd = np.uint64(k), np.uint64(k + 1)  # unsigned, so that numba adds no code for negative indices
             for row in range(3):
                 head[row, even] = step[row, even]
@@ -60,10 +69,11 @@ def _compare_step(
             head[_PRODUCT, odd] = step[_PRODUCT, odd] + now * before
             head[_DIFFERENCE, odd] = step[_DIFFERENCE, odd] + abs(now - before)
             head[_PAIR, odd] = max(step[_PAIR, odd], now + before)
-        for k in range(LAGS):
-            step[_PRODUCT, k] += now * earlier[k + 1] + then * earlier[k]
-            step[_DIFFERENCE, k] += abs(now - earlier[k + 1]) + abs(then - earlier[k])
-            step[_PAIR, k] = max(step[_PAIR, k], max(now + earlier[k + 1], then + earlier[k]))
+        for k in range(np.uint64(least), np.uint64(LAGS)):
+            before, before_then = earlier[k + np.uint64(1)], earlier[k]
+            step[_PRODUCT, k] += now * before + then * before_then
+            step[_DIFFERENCE, k] += abs(now - before) + abs(then - before_then)
+            step[_PAIR, k] = _larger(step[_PAIR, k], max(now + before, then + before_then))
 
 
 @kernel
@@ -81,11 +91,11 @@ def _add_step(
         for k in range(low, middle):
             sums[slot, _PRODUCT, k] += head[_PRODUCT, k]
             sums[slot, _DIFFERENCE, k] += head[_DIFFERENCE, k]
-            sums[slot, _PAIR, k] = max(sums[slot, _PAIR, k], head[_PAIR, k])
+            sums[slot, _PAIR, k] = _larger(sums[slot, _PAIR, k], head[_PAIR, k])
         for k in range(middle, np.uint64(LAGS)):
             sums[slot, _PRODUCT, k] += step[_PRODUCT, k]
             sums[slot, _DIFFERENCE, k] += step[_DIFFERENCE, k]
-            sums[slot, _PAIR, k] = max(sums[slot, _PAIR, k], step[_PAIR, k])
+            sums[slot, _PAIR, k] = _larger(sums[slot, _PAIR, k], step[_PAIR, k])
 
 
 @kernel
