@@ -38,6 +38,7 @@ SESSION_TIMEOUT_S = 10.0  # how long the alarms of a killed exporter wait for th
 MAX_POLL_INTERVAL_S = 300.0
 REQUEST_S = 15
 _POLL_S = 0.2
+_BACKLOG_BYTES = 500_000  # where no alarm waits, the broker gathers values for a whole poll unless it has this much
 _COMMIT_S = 1
 _PING_S = 3
 _REFUSED_S = 10  # a right that was refused is asked for again after this long
@@ -141,6 +142,7 @@ class GroupReader(ConsumerRebalanceListener):
                 max_poll_interval_ms=int(MAX_POLL_INTERVAL_S * 1000),
                 request_timeout_ms=REQUEST_S * 1000,
                 fetch_max_wait_ms=int(_POLL_S * 1000),
+                fetch_min_bytes=1 if Alert in self._receiver.kinds else _BACKLOG_BYTES,
             )
             clients.push_async_callback(self._consumer.stop)
             await self._consumer.start()

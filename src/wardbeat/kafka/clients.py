@@ -126,15 +126,17 @@ async def open_reader(
     since_unix_s: float | None = None,
     group: str | None = None,
     fetch_ms: int = 100,
+    fetch_bytes: int = 1,
 ) -> AsyncIterator[TopicReader]:
     """Read from a time on: from the oldest record with 0, and only new ones with None.
 
     The embedded broker cannot look up a time, and takes any other for now. With a `group`, which is not joined, it
     resumes from the offsets that were committed in that name, where there are any. An idle reader asks the
-    broker every `fetch_ms`, and a seek may take that long to act.
+    broker every `fetch_ms`, and a seek may take that long to act. The broker answers sooner once it has `fetch_bytes`.
     """
     async with open_admin(kafka) as admin:
-        consumer = KafkaConsumer(kafka, group_id=group, auto_offset_reset="earliest", fetch_max_wait_ms=fetch_ms)
+        fetching = {"fetch_max_wait_ms": fetch_ms, "fetch_min_bytes": fetch_bytes}
+        consumer = KafkaConsumer(kafka, group_id=group, auto_offset_reset="earliest", **fetching)
         try:
             await consumer.start()
             reader = TopicReader(kafka, names, admin, consumer)

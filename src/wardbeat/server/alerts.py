@@ -157,10 +157,13 @@ class AlertBook:
             entry.ended_by = next(filter(entry.is_ended_by, given(entry.raised.bed)), None)
             self._file(alert_id)
 
-    def review(self, look_back: Callable[[AlertView, float], Hindsight], now_s: float) -> None:
-        """Take in what `look_back` says of each alert that has ended since, given the time of its end."""
-        waiting, self._to_review = self._to_review, set()
-        for alert_id in waiting:
+    def to_review(self) -> list[str]:
+        """The ids of the alerts that have ended, or changed since, and may still have something to learn."""
+        return list(self._to_review)
+
+    def review(self, alert_ids: list[str], look_back: Callable[[AlertView, float], Hindsight], now_s: float) -> None:
+        """Take in what `look_back` says of each, given the time of its end."""
+        for alert_id in alert_ids:
             if (entry := self._entries.get(alert_id)) and (view := entry.view()):
                 ended_s = entry.ended_by.time.timestamp() if entry.ended_by else entry.cleared_s
                 entry.hindsight = look_back(view, ended_s)

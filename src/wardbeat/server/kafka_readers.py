@@ -34,6 +34,8 @@ from wardbeat.server.waveforms import WaveformBuffer
 log = logging.getLogger(__name__)
 
 ROUND_S = 0.5
+# A fetch costs as much as a hundred records, so the broker gathers new ones for this long, unless it has a backlog.
+FETCH_MS, BACKLOG_BYTES = 100, 500_000
 PATIENCE_S = 10  # a connection that is silent for this long is made anew
 _LIVE = (topics.WORKERS, *ALERT_TOPICS, *HISTORY_TOPICS)
 _KINDS = (WorkerStatus, Alert, Advisory, Acknowledgement, Trend, Vitals, Hrv, Ibi, Timeline, Selected, DeadLetter)
@@ -60,12 +62,11 @@ class Readers:
         ]
 
     @asynccontextmanager
-    async def _reading(self, names: Sequence[str], since_unix_s: float | None = None) -> AsyncIterator[TopicReader]:
+    async def _reading(self, names: Sequence[str], fetch_bytes: int = 1) -> AsyncIterator[TopicReader]:
         """A missing right to an optional topic fails once, and the next try goes without that topic."""
         try:
-            async with open_reader(
-                self._kafka, [name for name in names if name not in self._denied], since_unix_s
-            ) as reader:
+            allowed = [name for name in names if name not in self._denied]
+            async with open_reader(self._kafka, allowed, 0, fetch_ms=FETCH_MS, fetch_bytes=fetch_bytes) as reader:
                 yield reader
         except TopicAuthorizationFailedError as error:
             self._denied |= {name for name in topics.OPTIONAL if self._kafka.topic(name) in error.args}
@@ -76,7 +77,7 @@ class Readers:
         require_topics(
             self._kafka, await ensure_topics(self._kafka), *(name for name in _LIVE if name not in topics.OPTIONAL)
         )
-        async with self._reading(_LIVE, since_unix_s=0) as reader:
+        async with self._reading(_LIVE, BACKLOG_BYTES) as reader:
             if not self._begun.is_set():
                 self._positions = await reader.ends()
                 self._past.ends = dict(self._positions)
@@ -112,7 +113,7 @@ class Readers:
 
     async def recall_past(self) -> None:
         await self._begun.wait()
-        async with self._reading((*ALERT_TOPICS, *HISTORY_TOPICS, topics.SNAPSHOT), since_unix_s=0) as reader:
+        async with self._reading((*ALERT_TOPICS, *HISTORY_TOPICS, topics.SNAPSHOT)) as reader:
             hidden = (name for name in reader.missing if name in topics.OPTIONAL)  # since the start
             self._past.leave_out({*hidden, *self._denied})
             await self._past.read(reader.consumer)

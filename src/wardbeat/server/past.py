@@ -54,7 +54,7 @@ class Past:
         while any(self._left_of(HISTORY_TOPICS).values()):
             await self._read_block(consumer, [topics.VITALS] if self._reminders_wait() else HISTORY_TOPICS, block)
             block = min(2 * block, LARGEST_BLOCK)
-        ward.history_loaded = True
+        await ward.complete_history()
 
     async def _read_open_alerts(self, consumer: AIOKafkaConsumer) -> None:
         """In a time that does not grow with the topics. Without a snapshot, it finds only the newer ones."""

@@ -86,6 +86,13 @@ class Ward:
             self.list_bed(alert.bed, earlier.partitions.get(alert.bed, 0), alert.published.timestamp())
         self._announce_alarm()
 
+    async def complete_history(self) -> None:
+        """Look back at the alerts that have ended, one by one: a hospital's day of them would hold up the screens."""
+        for alert_id in self.alerts.to_review():
+            self.alerts.review([alert_id], self._hindsight, time.time())
+            await asyncio.sleep(0)
+        self.history_loaded = True
+
     def list_bed(self, name: str, partition: int, published_s: float) -> Bed | None:
         if (bed := self.beds.get(name)) is None:
             if len(self.beds) >= self.settings.max_beds:
@@ -222,7 +229,7 @@ class Ward:
     def _obey(self) -> None:
         self.alerts.obey(self.care.desk.cares.book.given)
         if self.history_loaded:
-            self.alerts.review(self._hindsight, time.time())
+            self.alerts.review(self.alerts.to_review(), self._hindsight, time.time())
 
     def _hindsight(self, alert: AlertView, ended_s: float) -> Hindsight:
         bed = self.beds.get(alert.bed)

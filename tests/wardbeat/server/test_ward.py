@@ -135,8 +135,10 @@ def test_one_that_got_worse_after_its_acknowledgement_and_ended_is_missed(night,
     night.hear(cleared(raised, reason="resolved"))
     night.measure(60, no_breath_s=50)  # which is a later alert's business
     if restarted:
-        earlier, ward.alerts, ward.history_loaded = ward.alerts, AlertBook(), True
+        earlier, ward.alerts = ward.alerts, AlertBook()
         ward.alerts.absorb(earlier)
+        asyncio.run(ward.complete_history())
+        assert ward.alerts.to_review() == []
     assert [view.reminder for view in ward.unseen_alerts()] == ["worse"] * missed
     assert ward.find_alert(raised.alert_id).breathing_stopped == (after_s > 25)
     night.acknowledge(raised, "again")
