@@ -3,7 +3,6 @@
 Run as `python -m benchmarks.dashboard`. A script stands in for the workers, at their rates of messages.
 """
 
-import math
 import random
 import shutil
 import time
@@ -11,15 +10,16 @@ import time
 import psutil
 from playwright.sync_api import sync_playwright
 
+from benchmarks.hospital.measuring import Plan
+from benchmarks.hospital.patients import CALM
+from benchmarks.hospital.stand_in import bed_day_mb
 from tests.rigs.browser import CHROMIUM_FLAGS
 from tests.rigs.stand import Stand, child, hrv, ibi, second, vitals
 from wardbeat.kafka.embedded_broker import embedded_broker
-from wardbeat.server.history import History
 
 BEDS = [f"{ward}-{number:02}" for ward in ("3A", "3B", "4A", "4B", "5A") for number in range(1, 41)]
 WARM_UP_S = 15
 MEASURED_S = 30
-DAY_S = 86400
 
 
 def play(stand: Stand, seconds: range) -> None:
@@ -31,12 +31,6 @@ def play(stand: Stand, seconds: range) -> None:
         messages += [hrv(bed, window_s=window_s) for bed in BEDS[step % 15 :: 15] for window_s in (45, 300)]
         stand.send(*messages)
         time.sleep(max(0.0, started_s + done - time.time()))
-
-
-def bed_day_mb() -> float:
-    history = History(DAY_S)
-    rows = {history.intervals: 75 / 60, history.vitals: 1 / 5, history.hrv: 2 / 15}  # a second, at 75 bpm
-    return sum(rate * DAY_S * series.between(0, math.inf).itemsize for series, rate in rows.items()) / 1e6
 
 
 def main() -> None:
@@ -61,7 +55,7 @@ def main() -> None:
             print(f"{page.locator('.tile:not([data-stale])').count()} of {len(BEDS)} beds current")
             print(f"server: {server_s / wall_s:.1%} of a core, {server.memory_info().rss / 1e6:.0f} MB")
             print(f"page's main thread: {page_s / wall_s:.1%} of a core")
-            print(f"history: {bed_day_mb():.1f} MB for a bed-day at 75 bpm, from the size of its rows")
+    print(f"history: {bed_day_mb(CALM, Plan.played_s, Plan.day_s):.2f} MB for a bed-day at 75 bpm")
 
 
 if __name__ == "__main__":
