@@ -19,7 +19,7 @@ from wardbeat.agents.runtime.health import Health
 from wardbeat.agents.runtime.intake import Intake
 from wardbeat.agents.runtime.outbox import Outbox, Target, Written
 from wardbeat.agents.runtime.partition import Partition
-from wardbeat.agents.runtime.rounds import WATCH_S, Rounds
+from wardbeat.agents.runtime.rounds import Rounds
 from wardbeat.kafka.connection import KafkaSettings, client_options
 from wardbeat.kafka.consumer import KafkaConsumer
 from wardbeat.pipeline.settings import StageSettings
@@ -28,10 +28,11 @@ from wardbeat.settings.worker import ESSENTIAL_AGENTS, WorkerSettings
 
 log = logging.getLogger(__name__)
 
-# The broker holds each fetch for this long unless it has a backlog. That makes batches, and is a hop's latency.
+# The broker holds each fetch for this long unless it has enough. That makes batches, and is a hop's latency.
 HOP_MS = 80
-ONLY_HOP_MS = 200  # in a worker that runs the whole flow, since it waits only for the sensors' chunks
-BACKLOG_FETCH_BYTES = 1_000_000
+ONLY_HOP_MS = 300  # in a worker that runs the whole flow, since it waits only for the sensors' chunks
+ENOUGH_FETCH_BYTES = 100_000  # about a hundred chunks, beside which the cost of a cycle is small
+QUIET_MS = ONLY_HOP_MS + 50  # with no record for this long, a cycle is run for the rounds alone
 MAX_FETCH_BYTES = 16_000_000
 CYCLE_S = 0.5  # the work in one cycle of a backlog, between which the group's heartbeats are sent
 COMMIT_TIMEOUT_S = 3
@@ -81,7 +82,7 @@ class Consumer(ConsumerRebalanceListener):
             partition_assignment_strategy=(Assignor,),
             auto_offset_reset="earliest",
             isolation_level="read_committed",
-            fetch_min_bytes=BACKLOG_FETCH_BYTES,
+            fetch_min_bytes=ENOUGH_FETCH_BYTES,
             fetch_max_bytes=MAX_FETCH_BYTES,
             fetch_max_wait_ms=ONLY_HOP_MS if set(worker.agents) >= set(ESSENTIAL_AGENTS) else HOP_MS,
             session_timeout_ms=round(worker.session_timeout_s * 1000),
@@ -98,7 +99,7 @@ class Consumer(ConsumerRebalanceListener):
         await self._consumer.start()
         while True:
             has_work = any(map(self._can_work, self._partitions.values()))
-            await self._intake.fetch(0 if has_work else round(WATCH_S * 1000))
+            await self._intake.fetch(0 if has_work else QUIET_MS)
             async with self._busy:
                 try:
                     if self._assigned is not None:

@@ -22,7 +22,8 @@ from wardbeat.schemas.results import Alarm
 
 log = logging.getLogger(__name__)
 
-FETCH_MS = 250
+FETCH_MS = 1000  # the broker answers sooner when it has a record
+CATCHING_UP_MS = 250
 MAX_CARE_BYTES = 8000  # it goes with each message of its bed
 CARES_KEPT = 32  # for each bed: more commands than it gets in an outage of the workers
 
@@ -54,12 +55,16 @@ class Follower(Generic[M]):
             consumer.assign(partitions)
             for tp, offset in self._next.items() if self.FROM_START else ():
                 consumer.seek(tp, offset)
+            consumer.pause(*partitions)  # or the next request would wait behind a fetch
             ends = await consumer.end_offsets(partitions)
+            consumer.resume(*partitions)
             while True:
                 ends = {tp: end for tp, end in ends.items() if end and await consumer.position(tp) < end}
                 if not ends:
                     self.has_caught_up.set()
-                for tp, records in (await consumer.getmany(timeout_ms=FETCH_MS * (1 if ends else 20))).items():
+                for tp, records in (
+                    await consumer.getmany(timeout_ms=CATCHING_UP_MS if ends else 5 * FETCH_MS)
+                ).items():
                     self._take_all(kinds[tp.topic], records)
                     self._next[tp] = records[-1].offset + 1
         finally:

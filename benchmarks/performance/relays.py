@@ -60,12 +60,12 @@ async def run_aiokafka(broker: str, prefix: str) -> None:
     """With fetches batched as between two workers: by default, it would make a request for nearly every message."""
     from aiokafka import AIOKafkaConsumer, AIOKafkaProducer
 
-    from wardbeat.agents.runtime.consumer import BACKLOG_FETCH_BYTES, HOP_MS
+    from wardbeat.agents.runtime.consumer import ENOUGH_FETCH_BYTES, HOP_MS
 
     names = [prefix + topic for topic in HOPS]
     options = {"bootstrap_servers": broker, "group_id": prefix + "plain", "auto_offset_reset": "earliest"}
     async with (
-        AIOKafkaConsumer(*names, **options, fetch_min_bytes=BACKLOG_FETCH_BYTES, fetch_max_wait_ms=HOP_MS) as consumer,
+        AIOKafkaConsumer(*names, **options, fetch_min_bytes=ENOUGH_FETCH_BYTES, fetch_max_wait_ms=HOP_MS) as consumer,
         AIOKafkaProducer(bootstrap_servers=broker, acks="all", linger_ms=50) as producer,
     ):
         while True:

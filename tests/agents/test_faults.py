@@ -1,16 +1,19 @@
 """Each fault of a worker once, with real processes on Apache Kafka, and each on a ward of its own."""
 
+import asyncio
 import json
 import random
 from dataclasses import replace
 
 import pytest
+from aiokafka import TopicPartition
 
 from tests.rigs import faults
-from tests.rigs.brokers import send_unreadable
+from tests.rigs.brokers import read_topic, send_unreadable
 from tests.rigs.outputs import OUTPUTS
-from tests.rigs.ward import BEDS, sensor_of
-from wardbeat.agents.runtime.checkpoint_format import SavedBed, seal
+from tests.rigs.ward import BEDS, QUICK, Ward, sensor_of
+from wardbeat.agents.runtime.checkpoint_format import SavedBed, Summary, seal, unseal
+from wardbeat.kafka.admin import committed_offsets, open_admin
 from wardbeat.schemas import topics
 
 pytestmark = pytest.mark.system
@@ -120,3 +123,27 @@ def test_an_offline_alert_is_cleared_by_the_next_worker_and_bad_checkpoints_rese
 
     ward.wait_for(lambda: all(latest_s(bed) > sent_s[bed] for bed in ward.reset_beds))
     assert ward.verify()
+
+
+def test_offsets_are_committed_between_checkpoints_and_a_crash_there_changes_nothing(apache_kafka):
+    with Ward(apache_kafka, **QUICK | {"worker.checkpoint_s": 600, "kafka.partitions": 1}) as ward:
+        kafka, chunks = ward.settings.kafka, list(sensor_of("bed", 0, 1.7e9).chunks(150))
+        raw = TopicPartition(kafka.topic(topics.RAW), 0)
+
+        async def committed():
+            async with open_admin(kafka) as admin:
+                return (await committed_offsets(admin, kafka, [raw]))[raw]
+
+        worker = ward.start_worker(**{"worker.offline_after_s": 600})
+        for part, end in (chunks[:50], 50), (chunks[50:100], 100):
+            for chunk in part:
+                ward.send_chunk(chunk, partition=0)
+            ward.flush()
+            ward.wait_for(lambda end=end: asyncio.run(committed()) == end)
+        summaries = [record for record in read_topic(kafka, topics.CHECKPOINTS) if record.key == b"filter"]
+        assert unseal(b"filter", summaries[-1].value, Summary).position <= 50
+        ward.end_worker(worker)
+        ward.start_worker(**{"worker.offline_after_s": 600})
+        for chunk in chunks[100:]:
+            ward.send_chunk(chunk, partition=0)
+        assert {topic for topic, _ in ward.finish()} == set(OUTPUTS)

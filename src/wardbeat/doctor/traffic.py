@@ -22,7 +22,7 @@ from wardbeat.schemas.results import Vitals
 from wardbeat.schemas.worker_status import HEARTBEAT_S, SILENT_AFTER_S, WorkerStatus
 from wardbeat.settings.worker import ESSENTIAL_AGENTS
 
-LAG_LIMIT_S = 60  # workers commit only at a checkpoint, so some seconds of lag are normal
+LAG_LIMIT_S = 60  # workers commit every 10 s, so some seconds of lag are normal
 SILENT_S = 15
 _RECENT_RECORDS = 2000  # of each partition
 
@@ -79,7 +79,7 @@ async def check_lag(kafka: KafkaSettings, admin: AIOKafkaAdminClient, counts: Ma
         late = [f"{agent} by {age_s[agent]:.0f} s ({waiting[agent]} messages)" for agent in agents_behind]
         cure = f"start more workers, up to {counts.get(topics.RAW, 1)} for an agent, and see that this figure falls"
         return [("problem" if {*agents_behind} & {*ESSENTIAL_AGENTS} else "warning", f"behind: {listed(late)}", cure)]
-    return [("ok", f"no message has waited longer than {max(age_s.values()):.0f} s for a checkpoint", "")]
+    return [("ok", f"no message has waited longer than {max(age_s.values()):.0f} s to be committed", "")]
 
 
 async def check_beds(kafka: KafkaSettings, _: AIOKafkaAdminClient, counts: Mapping[str, int]) -> list[Verdict]:

@@ -53,6 +53,8 @@ def test_crashes_at_any_step_and_workers_that_wake_from_a_pause_change_nothing(c
         match chance.choice(["go on", "checkpoint", "in output", "in checkpoint", "before commit", "pause", "wake"]):
             case "go on":
                 log.flush(checkpointer)
+                if name in log.commits:  # a commit between two checkpoints
+                    log.commits[name] = checkpointer.partition.input.position
                 continue
             case "checkpoint":
                 log.checkpoint(checkpointer)
@@ -184,3 +186,27 @@ def test_a_state_too_large_for_kafka_is_replayed_instead(chunks, expected, warni
     assert "too large to save" in warnings.text
     assert max(len(record.value) for record in log.topics[topics.CHECKPOINTS]) <= 2000
     assert log.results() == expected
+
+
+def due_times(checkpointer, seconds, is_current=True):
+    """When it is due, with 100 kB of input each second."""
+    found, input = [], checkpointer.partition.input
+    for now_s in range(1, seconds + 1):
+        input.unsaved_since_s, input.unsaved_bytes = input.unsaved_since_s or now_s, input.unsaved_bytes + 100_000
+        if is_current:
+            input.note_answer(now_s)
+        if checkpointer.is_due(now_s):
+            checkpointer.snapshot(now_s)
+            checkpointer.begins_at = 0
+            found.append(now_s)
+    return found
+
+
+def test_the_first_checkpoint_comes_soon_and_then_the_agents_take_turns_once_a_minute():
+    times = [due_times(checkpointer, 300) for checkpointer in MemoryLog().checkpointers.values()]
+    assert all(due[0] <= 11 and due[-1] - due[-2] == 60 for due in times)
+    assert len({due[-1] for due in times}) == len(AGENT_NAMES)
+
+
+def test_a_backlog_is_checkpointed_by_its_volume():
+    assert len(due_times(MemoryLog().checkpointers["score"], 120, is_current=False)) >= 10
