@@ -12,12 +12,14 @@ import psutil
 from matplotlib.figure import Figure
 
 from benchmarks.performance.on_kafka import BEDS, PARTITIONS
+from tests.rigs.release import RELEASE
 from wardbeat.kafka.admin import CONFIGS
 from wardbeat.schemas import topics
 
 PAGE = Path(__file__).parents[2] / "docs" / "performance.md"
 WARD_SIZES = (40, 1000, 100_000)
 REPLICAS = 3
+NEEDED = (topics.RAW, topics.VALIDATED, topics.VITALS, topics.HRV, topics.ALERTS, topics.ADVISORIES, topics.TRENDS)
 
 
 def table(head: Iterable[str], *rows: Iterable[object]) -> str:
@@ -30,6 +32,16 @@ def size(count: float, unit: str = "B") -> str:
     return f"{float(f'{count / 1000**power:.2g}'):g} {' kMGTP'[power].strip()}{unit}"
 
 
+def _written(found: dict[str, Any]) -> dict[str, float]:
+    """Bytes a second for a bed, by topic. The workers' heartbeats are not a bed's."""
+    return {topic: rate for topic, rate in found["beside_faust"]["bytes"].items() if topic != topics.WORKERS}
+
+
+def _kept_s(topic: str) -> float:
+    """A compacted topic is cleaned as each segment closes."""
+    return int(CONFIGS[topic].get("retention.ms", CONFIGS[topic].get("segment.ms", 0))) / 1000
+
+
 def _ratios(found: dict[str, Any]) -> str:
     def faster(what: str, own_us: float, beside: str, other_us: float) -> list[str]:
         return [what, f"{own_us:.0f} µs", f"{beside}: {other_us:.0f} µs", f"{other_us / own_us:.1f} times faster"]
@@ -39,20 +51,22 @@ def _ratios(found: dict[str, Any]) -> str:
 
     kernel, stages, hops = found["kernel"]["speed"], found["stages"], found["beside_faust"]
     scaling, two, (short, long) = found["scaling"], found["two_workers"], found["long_files"].values()
-    streamed = found["kernel"]["streamed"]
+    streamed, start, written = found["kernel"]["streamed"], found["start_up"], _written(found)
     return table(
         ("What", "Measured", "Beside", "Ratio"),
         faster("CLIE kernel, one channel", kernel["kernel_us"], "numpy CLIE", kernel["numpy_us"]),
         faster("The same, called once a second", streamed["kernel_us"], "numpy CLIE", streamed["numpy_us"]),
         faster("All stages, 4 channels", stages["stages_us"], "numpy CLIE, one channel", stages["numpy_us"]),
         share(f"Worker, all agents, {BEDS} beds", hops["wardbeat_us"], "stock Faust", hops["faust_us"], "µs"),
+        share("The same", hops["wardbeat_us"], "plain aiokafka", hops["aiokafka_us"], "µs"),
+        share("Written for a bed", sum(written.values()), "its chunks", written[topics.RAW], "B/s"),
+        share("First start, with compiling", start["cold_s"], RELEASE, start["released_cold_s"], "s"),
         share("Worker at 400 beds", scaling["many_us"], "at 40 beds", scaling["few_us"], "µs"),
         share("Two workers on a backlog", two["two_us"], "one worker", two["one_us"], "µs"),
         share("`analyze` of 80 hours, CPU", long[0], "8 hours", short[0], "s"),
         share("The same, peak memory", long[1], "8 hours", short[1], "MB"),
     ) + (
-        f"\nPlain aiokafka with batched fetches, the floor, passes the same messages on for "
-        f"{hops['aiokafka_us']:.0f} µs. The two workers "
+        "\nThe two workers "
         f"held {two['split'][0]:.0f} and {two['split'][1]:.0f} beds. A numpy CLIE that is vectorised over time instead "
         f"of lags, and so needs the whole recording, takes {kernel['numpy_offline_us']:.0f} µs: the kernel is "
         f"{kernel['numpy_offline_us'] / kernel['kernel_us']:.0f} times faster than that.\n"
@@ -72,21 +86,26 @@ def _worker(found: dict[str, Any]) -> str:
             f"From a chunk sent to the interval that it decides, at {held['beds'] // 2} beds",
             f"p50 {held['half_load_s'][50]:.2f} s, p99 {held['half_load_s'][99]:.2f} s",
         ),
+        (
+            f"The same with each agent in a process of its own, at {BEDS} beds",
+            "p50 {:.2f} s, p99 {:.2f} s".format(*found["each_agent"]["latency_s"]),
+        ),
+        (
+            "After `kill -9` of one of two workers, with {moved:.0f} of {beds} beds".format(**found["takeover"]),
+            "No interval is later than {late_s:.0f} s".format(**found["takeover"]),
+        ),
         ("Memory", f"{scaling['base_mb']:.0f} MB at 40 beds, and {scaling['bed_kb']:.0f} kB for each further bed"),
         ("Memory over 24 hours of signal", f"{day_mb[-1] - day_mb[0]:+.1f} MB from the first hour to the last"),
         (
             "A bed's checkpoint, all stages",
             "{:.0f} kB on average, {:.0f} kB at most".format(*found["stages"]["state_kb"]),
         ),
-        (
-            "From start to ready",
-            "{warm_s:.0f} s; {cold_s:.0f} s where the kernels must be compiled".format(**found["start_up"]),
-        ),
+        ("From start to ready, with the kernels compiled", f"{found['start_up']['warm_s']:.0f} s"),
     ) + ("\n![Latency at full and half load, and memory over a day](performance.png)\n")
 
 
 def _costs(found: dict[str, Any]) -> str:
-    agents, methods, stored = found["each_agent"], found["stages"]["methods_us"], found["beside_faust"]["bytes"]
+    agents, methods = found["each_agent"]["cpu_us"], found["stages"]["methods_us"]
     return "\n".join(
         [
             table(
@@ -98,11 +117,11 @@ def _costs(found: dict[str, Any]) -> str:
                 ("All stages in one process, by method", *methods), ("µs", *(f"{us:.0f}" for us in methods.values()))
             ),
             table(
-                ("Topic", "Bytes a second for a bed, as the broker stores them"),
+                ("Topic", "Bytes a second for a bed, as the broker stores them", "Kept, for a bed and one copy"),
                 *(
-                    (f"`{topic}`", f"{rate:.0f}")
-                    for topic, rate in stored.items()
-                    if rate >= 1 and topic != topics.WORKERS
+                    (f"`{topic}`", f"{rate:.0f}", size(rate * _kept_s(topic)))
+                    for topic, rate in _written(found).items()
+                    if rate >= 1
                 ),
             ),
         ]
@@ -117,17 +136,17 @@ def _kernels(found: dict[str, Any]) -> str:
 
 
 def _sizing(found: dict[str, Any]) -> str:
-    stored, beds_a_worker = found["beside_faust"]["bytes"], found["capacity"]["beds"] // 2
-    kept_s = {
-        topic: int(config.get("retention.ms", config.get("segment.ms", 0))) / 1000 for topic, config in CONFIGS.items()
-    }
+    written, beds_a_worker, scaling = _written(found), found["capacity"]["beds"] // 2, found["scaling"]
+    kept = {topic: REPLICAS * rate * _kept_s(topic) for topic, rate in written.items()}
     rows = []
     for beds in WARD_SIZES:
         workers = math.ceil(beds / beds_a_worker) + 1
-        disk = beds * REPLICAS * sum(rate * kept_s[topic] for topic, rate in stored.items() if topic != topics.WORKERS)
-        network = size(beds * sum(stored.values()), "B/s")
-        rows.append((f"{beds:,}", workers, max(PARTITIONS, 3 * workers), network, size(disk)))
-    return table(("Beds", "Workers", "Partitions", "Written to Kafka", "Storage, three copies"), *rows)
+        memory = size(scaling["base_mb"] * 1e6 + beds / (workers - 1) * scaling["bed_kb"] * 1e3)
+        network = size(beds * sum(written.values()), "B/s")
+        disk = size(beds * sum(kept.values())), size(beds * sum(kept[topic] for topic in NEEDED))
+        rows.append((f"{beds:,}", workers, memory, max(PARTITIONS, 3 * workers), network, *disk))
+    head = "Beds", "Workers", "Memory of each", "Partitions", "Written to Kafka", "Storage, three copies"
+    return table((*head, "Of it, samples and public results"), *rows)
 
 
 def _machine(_: dict[str, Any]) -> str:
