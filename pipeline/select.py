@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 from wardbeat.pipeline.jit import kernel
 from wardbeat.pipeline.settings import StageSettings
 from wardbeat.pipeline.stage import Stage
+from wardbeat.pipeline.waveform import signal_of
 from wardbeat.schemas.frames import BREATHING_RATE_HZ, CLIPPED, FLAT, LOST, WORKING_RATE_HZ, Filtered, Selected
 
 # A channel's quality has two parts, taken at half the working rate. Periodicity is the highest peak of its running
@@ -71,7 +72,7 @@ class SelectStage(Stage[Filtered, SelectState]):
                 np.ones(count, np.bool_),
             )
         _update(
-            message.signal,
+            signal_of(message),
             np.frombuffer(frame.packed_breathing, _SAMPLE),
             np.array(frame.load + frame.level + frame.faults, np.float64),
             frame.moving | frame.missing,

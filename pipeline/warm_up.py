@@ -11,10 +11,12 @@ import numpy as np
 
 from wardbeat.pipeline.chain import STAGES
 from wardbeat.pipeline.settings import StageSettings
+from wardbeat.pipeline.waveform import quantised
 from wardbeat.schemas import topics
 from wardbeat.schemas.frames import (
     BREATHING_RATE_HZ,
     EVERY_TENTH,
+    QUANTISED,
     WORKING_RATE_HZ,
     Frame,
     Interval,
@@ -75,7 +77,7 @@ def _waveforms() -> Iterator[Selected]:
     noise = np.random.default_rng(0).normal(0, 0.03, (SECONDS, 2, WORKING_RATE_HZ))
     noise[_TURN_S] *= 300
     signal = (np.exp(-8 * since_beat_s) * np.sin(45 * since_beat_s) + noise).astype("<f4")
-    return (Selected(frame=frame, packed_signal=signal[frame.seq].tobytes()) for frame in _frames())
+    return (Selected(schema=QUANTISED, frame=frame, packed_signal=quantised(signal[frame.seq])) for frame in _frames())
 
 
 def _chunks() -> Iterator[Chunk]:

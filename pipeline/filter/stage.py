@@ -10,9 +10,9 @@ from numpy.typing import NDArray
 from wardbeat.pipeline.filter import bandpass
 from wardbeat.pipeline.filter.movement import Movement, mark_movement, new_movement
 from wardbeat.pipeline.filter.ordering import FAR_BEHIND_S, Order, Released, put_in_order
-from wardbeat.pipeline.filter.quantise import quantised
 from wardbeat.pipeline.settings import StageSettings
 from wardbeat.pipeline.stage import Stage
+from wardbeat.pipeline.waveform import quantised
 from wardbeat.schemas.errors import BadMessage
 from wardbeat.schemas.frames import (
     BREATHING_RATE_HZ,

@@ -10,6 +10,7 @@ from wardbeat.pipeline.score.gate import Gate, admit, mark_shaking
 from wardbeat.pipeline.score.methods import estimator_class
 from wardbeat.pipeline.settings import StageSettings
 from wardbeat.pipeline.stage import Stage, UnreadableState
+from wardbeat.pipeline.waveform import signal_of
 from wardbeat.schemas.frames import Candidates, Selected
 
 
@@ -35,7 +36,7 @@ class ScoreStage(Stage[Selected, ScoreState]):
             self._estimator = self._kind(state.channels)
             state.gate = Gate()
         frame = mark_shaking(state.gate, frame)
-        intervals, final_s = self._estimator.push(frame, message.signal)
+        intervals, final_s = self._estimator.push(frame, signal_of(message))
         intervals = admit(state.gate, frame, intervals)
         frame = replace(frame, heart_share=self._estimator.heart_share)
         state.final_s = float(frame.start_s + 1 if frame.closes else max(state.final_s, final_s))

@@ -3,7 +3,7 @@ import pytest
 from msgspec.structs import replace
 
 from tests.pipeline.signals import cut, filtered, noise
-from wardbeat.pipeline.filter.quantise import quantised
+from wardbeat.pipeline.waveform import quantised, signal_of
 from wardbeat.schemas.errors import BadMessage
 from wardbeat.schemas.frames import Filtered
 from wardbeat.schemas.message import decode, encode
@@ -16,7 +16,9 @@ def message():
 
 def after_the_wire(message, signal):
     frame = replace(message.frame, load=[0.0] * len(signal))
-    return decode(Filtered, encode(replace(message, frame=frame, packed_signal=quantised(signal)))).signal
+    received = decode(Filtered, encode(replace(message, frame=frame, packed_signal=quantised(signal))))
+    assert signal_of(received).tobytes() == received.signal.tobytes()
+    return received.signal
 
 
 @pytest.mark.parametrize("seed", range(20))
@@ -41,3 +43,10 @@ def test_a_channel_takes_little_over_a_third_of_single_precision(message):
 def test_a_later_version_is_refused(message):
     with pytest.raises(BadMessage, match="reads version 2"):
         decode(Filtered, encode(replace(message, schema=3)))
+
+
+@pytest.mark.parametrize("extra", [-200, -1, 1, 154])
+def test_a_waveform_of_the_wrong_length_reaches_no_kernel(message, extra):
+    packed = (message.packed_signal + bytes(200))[: len(message.packed_signal) + extra]
+    with pytest.raises(ValueError, match=r"reshape|offset"):
+        signal_of(replace(message, packed_signal=packed))
