@@ -2,12 +2,11 @@
 
     python -m benchmarks.fit_tracker
 
-It is fitted on simulated beds, and on recordings of the people who are not held out. Seeded. Rewrites
+It is fitted on simulated and staged beds, and on recordings of the people who are not held out. Seeded. Rewrites
 pipeline/score/tracker/counting/weights.json and docs/tracker-reliability.png.
 """
 
 import json
-import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -18,10 +17,12 @@ import numpy as np
 from matplotlib.figure import Figure
 from sklearn.neural_network import MLPClassifier
 
+from benchmarks import staging
 from benchmarks.fit_methods import selected
 from benchmarks.people import is_held_out
 from wardbeat.pipeline.score.tracker import TrackerEstimator, estimator
 from wardbeat.pipeline.score.tracker.counting import quality
+from wardbeat.pipeline.score.tracker.counting.calm import Calm
 from wardbeat.recordings import open_recording
 from wardbeat.schemas.frames import Interval, Selected
 from wardbeat.simulator import Episode, Scenario, simulate
@@ -29,12 +30,15 @@ from wardbeat.simulator import Episode, Scenario, simulate
 ROOT = Path(__file__).parents[1]
 WEIGHTS = Path(quality.__file__).with_name("weights.json")
 PLOT = ROOT / "docs" / "tracker-reliability.png"
-FITTED_SEEDS = range(9000, 9192)
+FITTED_SEEDS = range(9000, 9480)
+STAGED_SEEDS, STAGED_SECONDS = range(1400, 1960), 150
 # Real beat shapes at rates that the rhythm recordings lack, and the one real bed with an ECG, for its disturbances.
 RATE_SCENES = ("half-as-fast", "twice-as-fast", "very-fast", "very-slow")
 RECORDINGS = ("bed-ecg", "staged-slow", "staged-restless")
 SECONDS = 100
-HIDDEN_UNITS = 24
+HIDDEN_UNITS = 32
+ROUNDS, AVERAGED_ROUNDS = 50, 15
+BLUR = 0.3  # in standard deviations
 WEIGHT_DECAY = 0.02
 BINS = (0, 0.1, 0.3, 0.5, 0.65, 0.8, 0.9, 0.95, 0.99, 1.01)
 RIGHT_S, RIGHT_BESIDE_VENTRICULAR_S = 0.03, 0.1  # a beat of another shape has no landmark in common with the others
@@ -97,6 +101,9 @@ def fitted_beds(shared: Path) -> Iterator[Bed]:
     yield from recorded(shared / "scenes", lambda name: name.startswith(RATE_SCENES))
     yield from recorded(shared / "recordings", lambda name: name in RECORDINGS)
     yield from simulated(FITTED_SEEDS)
+    for seed in STAGED_SEEDS:
+        samples, beats_s, ventricular = staging.staged(shared, seed, STAGED_SECONDS)
+        yield Bed(selected(samples, staging.RATE_HZ), beats_s, ventricular)
 
 
 def verdicts(ends_s: np.ndarray, ibis_s: np.ndarray, bed: Bed) -> np.ndarray:
@@ -118,10 +125,9 @@ def verdicts(ends_s: np.ndarray, ibis_s: np.ndarray, bed: Bed) -> np.ndarray:
     return np.select(cases, [-1, quality.RIGHT, quality.MERGED, quality.SPLIT], quality.MISTIMED)
 
 
-def examples(beds: Iterable[Bed]) -> tuple[np.ndarray, np.ndarray]:
-    """The clues of every interval that the tracker passes on, and the true verdict on it."""
+def judged_intervals(messages: Sequence[Selected]) -> list[tuple[Interval, np.ndarray]]:
+    """The intervals that the network is asked about, each with its clues. The counter never rests here."""
     all_clues: list[np.ndarray] = []
-    clues, truths = [], []
 
     def numbering_judge(rows: np.ndarray, _: Any) -> np.ndarray:
         """Gives each interval the number of its clues as its quality, so that no earlier weights steer the fit."""
@@ -130,28 +136,46 @@ def examples(beds: Iterable[Bed]) -> tuple[np.ndarray, np.ndarray]:
         all_clues.extend(rows)
         return numbers
 
-    with patch.object(quality, "judge", numbering_judge), patch.object(estimator, "GOOD_QUALITY", -1.0):
-        for bed in beds:
-            tracker = TrackerEstimator(len(bed.messages[0].signal))
-            found: list[Interval] = []
-            for message in bed.messages:
-                found += tracker.push(message.frame, message.signal)[0]
-            found = [interval for interval in found if interval.quality]  # the others were refused unjudged
-            if found:
-                clues += [all_clues[int(interval.quality)] for interval in found]
-                truths += list(verdicts(*np.array([(i.time_s, i.ibi_ms / 1000) for i in found]).T, bed))
-    known = np.array(truths) >= 0
+    tracker = TrackerEstimator(len(messages[0].signal))
+    with (
+        patch.object(quality, "judge", numbering_judge),
+        patch.object(estimator, "GOOD_QUALITY", -1.0),
+        patch.object(Calm, "beats_s", lambda *_: []),
+    ):
+        found = [interval for message in messages for interval in tracker.push(message.frame, message.signal)[0]]
+    return [(each, all_clues[int(each.quality)]) for each in found if each.quality]  # the others were refused unjudged
+
+
+def examples(beds: Iterable[Bed]) -> tuple[np.ndarray, np.ndarray]:
+    """The clues of every interval that the tracker passes on, and the true verdict on it."""
+    clues: list[np.ndarray] = []
+    truths: list[int] = []
+    for bed in beds:
+        found = judged_intervals(bed.messages)
+        if found:
+            clues += [row for _, row in found]
+            truths += list(verdicts(*np.array([(i.time_s, i.ibi_ms / 1000) for i, _ in found]).T, bed))
+    known = np.array(truths, int) >= 0
     return np.array(clues)[known], np.array(truths)[known]
 
 
 def fit(clues: np.ndarray, truths: np.ndarray) -> quality.Network:
-    mean, deviation = clues.mean(0), clues.std(0)
-    learner = MLPClassifier([HIDDEN_UNITS], alpha=WEIGHT_DECAY, batch_size=512, learning_rate_init=0.004, max_iter=40)
-    with warnings.catch_warnings(action="ignore"):  # that it stops after so many rounds
-        learner.set_params(random_state=0).fit((clues - mean) / deviation, truths)
-    first = learner.coefs_[0] / deviation[:, None]
-    hidden = np.vstack([first, learner.intercepts_[0] - mean @ first])
-    return quality.Network(hidden.round(3), np.vstack([learner.coefs_[1], learner.intercepts_[1]]).round(3))
+    """The clues that a bed's intervals share are blurred, or the network would learn to know each bed by them."""
+    mean, deviation, random = clues.mean(0), clues.std(0), np.random.default_rng(0)
+    blur = BLUR * (np.arange(len(quality.CLUES)) >= len(quality.OWN_CLUES))
+    learner = MLPClassifier(
+        [HIDDEN_UNITS], alpha=WEIGHT_DECAY, batch_size=512, learning_rate_init=0.002, random_state=0
+    )
+    weights = []
+    for _ in range(ROUNDS):
+        blurred = (clues - mean) / deviation + blur * random.standard_normal(clues.shape)
+        learner.partial_fit(blurred, truths, classes=range(4))
+        weights.append([np.vstack(layer) for layer in zip(learner.coefs_, learner.intercepts_, strict=True)])
+    # The mean of the last rounds, since each of them leans towards the intervals that it saw last.
+    hidden, output = (np.mean(layer, axis=0) for layer in zip(*weights[-AVERAGED_ROUNDS:], strict=True))
+    hidden[:-1] /= deviation[:, None]
+    hidden[-1] -= mean @ hidden[:-1]
+    return quality.Network(hidden.round(3), output.round(3))
 
 
 def write(network: quality.Network) -> None:

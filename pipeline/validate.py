@@ -1,5 +1,8 @@
 """The validate stage: running-median outlier rejection, with a reason for each rejection."""
 
+from itertools import pairwise
+from statistics import median
+
 import msgspec
 from msgspec.structs import replace
 
@@ -12,7 +15,8 @@ MEDIAN_OF = 15
 FEWEST_FOR_MEDIAN = 3
 MEDIAN_EXPIRES_S = 60
 OUTLIER_SHARE = 0.2
-WELL_MATCHED = 0.8  # an outlier of this quality is a true irregular beat; a premature beat needs as much
+WELL_MATCHED = 0.78  # an outlier of this quality is a true irregular beat; a premature beat needs as much
+UNEVEN_STEP = 0.1  # where neighbours mostly differ by more, as in fibrillation, each has to be well matched
 # This many outliers in a row that agree within this share are a new rate, and replace the history.
 NEW_RATE_BEATS = 4
 NEW_RATE_SHARE = 0.12
@@ -65,6 +69,8 @@ class ValidateStage(Stage[Candidates, ValidateState]):
             if self._is_outlier(interval.ibi_ms) or interval.premature or interval.after_premature:
                 irregular = interval.quality >= WELL_MATCHED and not self._may_be_miscounted(interval)
                 reason = None if irregular else "outlier"
+            elif self._is_unsure_in_uneven_rhythm(interval):
+                reason = "low_quality"
         if reason is None:
             state.recent_ms = [*state.recent_ms[1 - MEDIAN_OF :], float(interval.ibi_ms)]
             state.last_s = float(interval.time_s)
@@ -88,6 +94,13 @@ class ValidateStage(Stage[Candidates, ValidateState]):
         if state.last_s - start_s > OVERLAP_SHARE * length_s:
             return "overlap"
         return None
+
+    def _is_unsure_in_uneven_rhythm(self, interval: Interval) -> bool:
+        """There an interval is near the median by chance. A method that does not count has this in its quality."""
+        if not interval.beats or interval.quality >= WELL_MATCHED:
+            return False
+        steps = [abs(later / earlier - 1) for earlier, later in pairwise(self.state.recent_ms)]
+        return len(steps) >= FEWEST_FOR_MEDIAN and median(steps) > UNEVEN_STEP
 
     def _may_be_miscounted(self, interval: Interval) -> bool:
         """A method that does not count beats matches two racing beats as well as one, and one beat's waves as two."""

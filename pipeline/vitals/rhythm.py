@@ -18,6 +18,7 @@ ENOUGH_RECENT = 3, 5.0
 MOST_DOUBT = 0.25  # the share of a window's time in which the count may be wrong, for a rate to be shown
 # A recent rate is shown in spite of that where so many validated intervals, over so many seconds, agree with it.
 ENOUGH_WITNESSES, AGREES = (12, 5.0), 0.15
+STRAY_BPM = 2.0  # what a twitch that passes for a beat or two adds to the count of a minute
 SLOW_BPM, OUTDATED = 45, 1.5  # a slower recent rate is withheld once the newest intervals are faster by this factor
 FREQUENT = 0.05  # of the beats are premature: about four a minute, which a finger on the pulse does not miss
 FEWEST_PREMATURE = 3  # so that one or two never make a short window's share frequent
@@ -86,11 +87,13 @@ class Pulse(msgspec.Struct):
         else:
             return Reading()
         in_doubt = doubt > MOST_DOUBT
-        rate_bpm = None if in_doubt else _known(rate, 1)
         if now_s - last_s >= RECENT_S:
-            return Reading(rate_bpm, in_doubt=in_doubt)
+            return Reading(None if in_doubt else _known(rate, 1), in_doubt=in_doubt)
+        uneven, rhythm, share = self._rhythm(ends_s, ibis_ms, now_s)
+        if rhythm == "regular":
+            rate = _without_strays(rate, ibis_ms[ends_s.searchsorted(from_s, "right") :])
         recent_bpm = None if recent_doubt > MOST_DOUBT or _is_outdated(recent, ibis_ms) else _known(recent, 1)
-        return Reading(rate_bpm, recent_bpm, *self._rhythm(ends_s, ibis_ms, now_s), in_doubt)
+        return Reading(None if in_doubt else _known(rate, 1), recent_bpm, uneven, rhythm, share, in_doubt)
 
     def _has_counted(self, ends_s: Floats, from_s: float) -> bool:
         """Not with a method that does not count, nor just after a restart from a state that had no counts."""
@@ -120,6 +123,12 @@ class Pulse(msgspec.Struct):
         self.counted, self.fresh = counted[:, counted[0].searchsorted(from_s, "right") :].copy(), []
         self.premature_s = [time_s for time_s in self.premature_s if time_s > from_s]
         self.beside_s = [time_s for time_s in self.beside_s if time_s > now_s - LONG_WINDOW_S - 6 * VITALS_EVERY_S]
+
+
+def _without_strays(counted_bpm: float, ibis_ms: Floats) -> float:
+    """The rate of the validated intervals, where that differs from the counted one by no more than a stray beat."""
+    validated_bpm = 60_000 * len(ibis_ms) / max(float(ibis_ms.sum()), 1.0)
+    return validated_bpm if abs(validated_bpm - counted_bpm) <= STRAY_BPM else counted_bpm
 
 
 def _is_borne_out(rate_bpm: float, ibis_ms: Floats) -> bool:

@@ -30,7 +30,7 @@ _SMALLEST = 0.1  # size of a normal candidate; one of the second shape has to be
 _LARGEST = 2.0
 
 
-class Anchor(msgspec.Struct):
+class Anchor(msgspec.Struct, array_like=True):
     """The last beat that was reported. The next row of beats starts there, so that none is counted twice."""
 
     time_s: float  # where its template matched
@@ -78,6 +78,7 @@ class Beats(NamedTuple):
     rest: np.ndarray  # the signal without them
     white_rest: np.ndarray
     leftover: np.ndarray  # the size that the normal template reads in that, for a beat at each sample
+    unexplained: np.ndarray  # the same with only the normal beats taken away
     power: float  # of the whitened signal
     quiet: np.ndarray  # the NOISE of each shape away from any burst
 
@@ -91,15 +92,25 @@ def find(padded: Padded, matcher: Matcher, span: Span, anchor: Anchor | None) ->
     if table.shape[1] < 2:
         return None
     path = decode(table, templates.echoes, matcher.prior, span)
-    beats, rest = table[:, path], padded.signal
-    starts, sizes = beats[AT] - LEAD, np.minimum(beats[OWN_SIZE], _LARGEST)
-    for shape in (NORMAL, SECOND):
-        rest = matching.without(rest, matcher.shapes[shape], 0, LENGTH, starts, sizes * (beats[SHAPE] == shape))
-    rest *= padded.clear
-    white_rest = matching.filtered(rest, matcher.taps)
-    leftover, product = np.zeros(len(padded.clear)), matching.filtered(white_rest, templates.white[:1])[0, LENGTH - 1 :]
-    leftover[LEAD : LEAD + len(product)] = product / templates.energy[NORMAL]
-    return Beats(table, path, rest, white_rest, leftover, power, np.sqrt(matcher.variance / templates.energy))
+    beats = table[:, path]
+    starts, sizes, seconds = beats[AT] - LEAD, np.minimum(beats[OWN_SIZE], _LARGEST), beats[SHAPE] == SECOND
+    rest = matching.without(padded.signal, matcher.shapes[NORMAL], 0, LENGTH, starts, sizes * ~seconds)
+    white_rest, leftover = _read(rest, padded.clear, matcher)
+    unexplained = leftover
+    if seconds.any():
+        rest = matching.without(rest, matcher.shapes[SECOND], 0, LENGTH, starts, sizes * seconds)
+        white_rest, leftover = _read(rest, padded.clear, matcher)
+    quiet = np.sqrt(matcher.variance / templates.energy)
+    return Beats(table, path, rest, white_rest, leftover, unexplained, power, quiet)
+
+
+def _read(rest: np.ndarray, clear: np.ndarray, matcher: Matcher) -> tuple[np.ndarray, np.ndarray]:
+    """Silence what is not clear, and return it whitened, and the size that the normal template reads at each sample."""
+    rest *= clear
+    white, templates = matching.filtered(rest, matcher.taps), matcher.templates
+    sizes, product = np.zeros(len(clear)), matching.filtered(white, templates.white[:1])[0, LENGTH - 1 :]
+    sizes[LEAD : LEAD + len(product)] = product / templates.energy[NORMAL]
+    return white, sizes
 
 
 @kernel

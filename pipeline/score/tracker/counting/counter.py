@@ -1,13 +1,18 @@
 """The counter: it finds the beats of each excerpt, judges their intervals, and learns from those that are final."""
 
 import math
+from copy import deepcopy
+from itertools import pairwise
 
 import msgspec
 import numpy as np
+from msgspec.structs import replace
 
 from wardbeat.pipeline.score.tracker import matching
-from wardbeat.pipeline.score.tracker.counting import pauses, prior, quality, timing
+from wardbeat.pipeline.score.tracker.counting import prior, quality, timing
 from wardbeat.pipeline.score.tracker.counting.beats import Anchor, Beats, Matcher, Padded, find
+from wardbeat.pipeline.score.tracker.counting.calm import Calm
+from wardbeat.pipeline.score.tracker.counting.pauses import Pauses
 from wardbeat.pipeline.score.tracker.counting.sequence import (
     AT,
     BEAT,
@@ -19,14 +24,24 @@ from wardbeat.pipeline.score.tracker.counting.sequence import (
     SHAPE,
     Span,
 )
-from wardbeat.pipeline.score.tracker.counting.templates import LEAD, LENGTH, NORMAL, SECOND, TAPER, seed_shapes, whiten
+from wardbeat.pipeline.score.tracker.counting.templates import (
+    LEAD,
+    LENGTH,
+    NORMAL,
+    SECOND,
+    TAPER,
+    is_from_chest,
+    seed_shapes,
+    smoothed,
+    whiten,
+)
 from wardbeat.pipeline.score.tracker.history import Excerpt
 from wardbeat.pipeline.score.tracker.model import Model
 from wardbeat.pipeline.score.tracker.track import Track
 from wardbeat.schemas.frames import WORKING_RATE_HZ, Interval
 
 _SEED_BEATS = 8.0  # the weight of a first template
-_MEMORY_BEATS = 40.0
+_MEMORY_BEATS = 60.0
 _LARGEST_GAIN = 0.4  # overlapping beats share one residual, so a larger step could swing
 _CAUTION = 1.1  # on the measured noise, which has lost what the beats were fitted to
 _UNLIKE = 0.11  # of its size, a real beat differs from the mean one, however quiet the sensor
@@ -35,24 +50,29 @@ _MAY_BE_GROUP = 130  # samples: so long an interval may be a group of beats, of 
 _GROUP_NOISE = 0.2  # of a beat's size: the most that is believed then
 _BEAT_LIKE = 0.45, 0.7  # a size left over in an interval, from which it is suspect, and at which it is not learnt from
 _LATELY = 0.1  # an interval's weight in a running mean
+_DELAY_GAIN = 0.05  # an excerpt's weight in the second shape's delay, which is as noisy as that shape
 _SAME_BEAT_S = 0.1  # how far one beat may be placed apart by two excerpts
+_REHEARSED_S = 9.0  # a first excerpt this long is learnt from before it is judged
 _LEAST_AGREEMENT = 0.5  # with the model's beats; two unrelated rows of beats agree by less
 _LEAST_SIZE = 0.45
+_OTHER_RATE = 1.5  # the factor between two rates of which one skips beats
 _SURE, _FULL_SIZE = 0.9, 0.8  # the mean chance and size of beats among which none is a mere wave
 _FRAGMENT = 0.42  # of the usual interval: a shorter one that is not sure is a twitch or a tremor
-_LIKELY_MERGED = 0.3  # a smaller chance adds no beat to the count
+_LIKELY_MERGED, _ROOMY = 0.3, 1.2  # with a smaller chance, or fewer usual intervals, no beat is added to the count
 _SPLIT_PAIRS = 4  # of a short and a long interval in a row, before the short one is taken for a beat's own wave
 _SPLIT_SPREAD = 4.0  # samples by which the time of such a wave may vary
 _OVER_HALF, _LATEST_OWN_WAVE = 0.56, 58.0  # of an interval, and in samples
 _MENDING_BEATS = 24  # in which the template takes that wave in
 
 
-class Lately(msgspec.Struct):
+class Lately(msgspec.Struct, array_like=True):
     """Running means."""
 
     noise: float = 1.0  # the variance that the normal template meets in the whitened signal without its beats
     power: float = 0.0  # see `Matcher`
-    sway: float = 4.0  # see `timing.refine`
+    sway: float = 4.0  # see `timing.pull`
+    pull: float = 0.0
+    delay: float = 0.0  # see `Templates`
     chance: float = 0.8
     leftover: float = 0.3
     size: float = 1.0
@@ -68,6 +88,9 @@ class Counter(msgspec.Struct):
     learnt: list[float]  # how many beats are behind each shape
     recent: np.ndarray  # see `prior`
     filling: float  # the mean interval before the beats behind the normal shape, in samples
+    model_usual: float  # the model's interval when this counter began
+    pauses: Pauses
+    calm: Calm = msgspec.field(default_factory=Calm)
     lately: Lately = msgspec.field(default_factory=Lately)
     anchor: Anchor | None = None
     own_wave: float = 0.0  # while `mending`, samples after a beat in which there is no other
@@ -79,18 +102,28 @@ class Counter(msgspec.Struct):
         usual = float(heart.habit.usual)
         if before and before.lately.chance > _SURE and before.lately.size > _FULL_SIZE and before._outruns(heart):
             usual = before._usual
-        return cls(channels, seed_shapes(heart, usual), [_SEED_BEATS, _SEED_BEATS], _only(usual), usual)
+        pauses = before.pauses if before else Pauses.of(usual)
+        return cls(
+            channels,
+            seed_shapes(heart, usual),
+            [_SEED_BEATS, _SEED_BEATS],
+            _only(usual),
+            usual,
+            float(heart.habit.usual),
+            pauses,
+        )
 
     @property
     def _usual(self) -> float:
         return float(self.recent[prior.LENGTH, -8:].mean())
 
     def _outruns(self, heart: Model) -> bool:
-        return heart.habit.usual > 1.5 * self._usual
+        return heart.habit.usual > _OTHER_RATE * self._usual
 
     def follows(self, heart: Model, channels: np.ndarray) -> bool:
         """Whether it still counts the source that the model is of. A model that skips beats is no witness."""
-        if self.channels.tolist() != channels.tolist():
+        has_begun_to_race = _OTHER_RATE * heart.habit.usual < min(self._usual, self.model_usual)
+        if (has_begun_to_race and heart.habit.usual < prior.SYSTOLE) or self.channels.tolist() != channels.tolist():
             return False
         skips = self._outruns(heart)
         return bool(self.lately.agreement > _LEAST_AGREEMENT or (skips and self.lately.size > _LEAST_SIZE))
@@ -101,6 +134,35 @@ class Counter(msgspec.Struct):
 
     def count(self, heart: Model, excerpt: Excerpt, track: Track, from_s: float, until_s: float) -> list[Interval]:
         """The intervals that end after `from_s`, up to `until_s`. `track` is the model's own of this excerpt."""
+        last_length_s = float(self.recent[prior.LENGTH, -1]) / WORKING_RATE_HZ
+        beats_s = self.calm.beats_s(excerpt, track, heart.lead, last_length_s)
+        if self.anchor and beats_s and beats_s[-1] > until_s:
+            return self._pass_on(self.anchor, beats_s, until_s)
+        if not self.anchor and until_s - from_s > _REHEARSED_S:
+            self._rehearse(heart, excerpt, track, from_s, until_s)
+        return self._count(heart, excerpt, track, from_s, until_s)
+
+    def _pass_on(self, anchor: Anchor, beats_s: list[float], until_s: float) -> list[Interval]:
+        """The intervals of the model's beats, of which the first is the anchor."""
+        beats_s = timing.smoothed(beats_s, self.lately.pull)
+        intervals = []
+        for before_s, beat_s in pairwise(beats_s):
+            length_s = beat_s - before_s
+            if anchor.time_s + length_s > until_s:
+                break
+            anchor.time_s, anchor.told_s, anchor.size = anchor.time_s + length_s, anchor.told_s + length_s, 1.0
+            intervals.append(Interval(anchor.told_s, 1000 * length_s, self.calm.quality, beats=1.0))
+        self.calm.model_s = beats_s[len(intervals)]
+        self._add_recent([(each.ibi_ms * WORKING_RATE_HZ / 1000, NORMAL, NORMAL, 1.0) for each in intervals])
+        return intervals
+
+    def _rehearse(self, heart: Model, excerpt: Excerpt, track: Track, from_s: float, until_s: float) -> None:
+        """Learn the shapes and the rhythm from the first excerpt before it is judged. A pause is evidence only once."""
+        pauses = deepcopy(self.pauses)
+        self._count(heart, excerpt, track, from_s, until_s)
+        self.pauses, self.anchor, self.calm = replace(pauses, sinus=self.pauses.sinus), None, Calm()
+
+    def _count(self, heart: Model, excerpt: Excerpt, track: Track, from_s: float, until_s: float) -> list[Interval]:
         earliest_s = max(from_s - prior.LONGEST / WORKING_RATE_HZ, excerpt.start_s)
         anchor = self.anchor if self.anchor and self.anchor.time_s >= earliest_s else None
         padded, matcher = Padded.of(excerpt, anchor.time_s - 0.5 if anchor else earliest_s), self._matcher(heart)
@@ -114,20 +176,30 @@ class Counter(msgspec.Struct):
             return []
         row = beats.table[:, beats.path]
         others = track.sure()[matching.AT] + (heart.lead + padded.place(excerpt.start_s))
-        agrees, share = timing.agreement(row[AT], others[others > row[AT, 0] - LEAD])
+        agrees, share, delay = timing.agreement(row[AT], others[others > row[AT, 0] - LEAD])
         self.lately.agreement += 2 * _LATELY * (share - self.lately.agreement)
         first = 1 if anchor else max(int(row[AT].searchsorted(padded.place(from_s - _SAME_BEAT_S))), 1)
         final = range(first, int(row[AT].searchsorted(padded.place(until_s), "right")))
         if not final:
             return []
+        self.pauses.learn_sinus(row, final)
+        self.pauses.learn(beats, row, final)
         setting = self._setting(matcher)
-        clues = quality.describe(beats, agrees, last_length, setting)
-        places, sways = timing.refine(beats, matcher.templates, math.exp(setting.log_timing_noise), self.lately.sway)
+        clues = quality.describe(beats, agrees, last_length, setting, self.pauses.history())
+        self.lately.pull = timing.pull(math.exp(setting.log_timing_noise), self.lately.sway)
+        if row[SHAPE].any() or not self.lately.delay:
+            self.lately.delay += (_DELAY_GAIN if self.lately.delay else 1) * (
+                matcher.templates.delay - self.lately.delay
+            )
+        places, sways = timing.refine(beats, matcher.templates._replace(delay=self.lately.delay), self.lately.pull)
+        if setting.from_chest:
+            places -= timing.ejection_delays(row[AT], last_length, matcher.prior)
         halves, verdicts = timing.halves(row, agrees, matcher.prior.near_last), quality.judge(clues, quality.NETWORK)
-        pauses.weigh(row, self.recent, verdicts)
         verdicts[halves] = np.eye(verdicts.shape[1])[quality.SPLIT]
         self.anchor = anchor
         intervals = self._tell(padded, row, places, final, matcher.prior, verdicts)
+        model_s = padded.origin_s + (float(row[AT, final[-1]]) + delay) / WORKING_RATE_HZ
+        self.calm.note(intervals, bool(agrees[final.start : final.stop].all()), model_s)
         self._remember(row, final, clues, sways, halves)
         self._learn(beats, row, final, matcher)
         return intervals
@@ -156,6 +228,7 @@ class Counter(msgspec.Struct):
             size_lately=lately.size,
             second_match_lately=lately.second_match,
             agreement_lately=lately.agreement,
+            from_chest=is_from_chest(self.shapes),
         )
 
     def _tell(
@@ -181,11 +254,7 @@ class Counter(msgspec.Struct):
                 merged, split = _decided(merged), _decided(split)
                 if right < 0.5 and length < _FRAGMENT * expected.base:
                     right, merged, split = 0.0, 0.0, 1.0
-                count = (
-                    1
-                    + (merged > _LIKELY_MERGED) * merged * max(length / min(expected.base, WORKING_RATE_HZ) - 1, 1)
-                    - split / 2
-                )
+                count = 1 + _hidden_beats(merged, length / min(expected.base, WORKING_RATE_HZ)) - split / 2
                 ibi_ms = 1000 * (told_s[k] - start_s)
                 intervals.append(
                     Interval(told_s[k], ibi_ms, right, False, None, early, was_early, count, min(merged + split, 1.0))
@@ -213,10 +282,15 @@ class Counter(msgspec.Struct):
                 lately.size += _LATELY * (min(beat[OWN_SIZE], 1.5) - lately.size)
             if not math.isnan(sway):
                 lately.sway += _LATELY / 3 * (sway * sway + 0.01 - lately.sway)
-        if columns:
-            self.recent = np.concatenate((self.recent, np.array(columns).T), axis=1)[:, -prior.REMEMBERED :].copy()
+        self._add_recent(columns)
         self.mending = max(self.mending - len(final), 0)
         self._mend_split_beats()
+
+    def _add_recent(self, columns: list[tuple[float, float, float, float]]) -> None:
+        if columns:
+            self.recent = np.concatenate((self.recent, np.array(columns, np.float32).T), axis=1)[
+                :, -prior.REMEMBERED :
+            ].copy()
 
     def _mend_split_beats(self) -> None:
         """A "beat" that comes within the systole of every other one, always at the same time, is a wave of that one."""
@@ -244,6 +318,8 @@ class Counter(msgspec.Struct):
             if (weight := float(weights.sum())) > 0.3:
                 size = float((weights * np.clip(row[OWN_SIZE], 0, 2)).sum()) / weight
                 mean = matching.average(beats.rest, row[AT] - LEAD, weights, LENGTH) + size * self.shapes[shape] * TAPER
+                if shape == SECOND and not is_from_chest(self.shapes):
+                    mean = smoothed(mean)
                 gain = min(weight / (self.learnt[shape] + weight), _LARGEST_GAIN)
                 self.shapes[shape] += gain * (mean - self.shapes[shape])
                 if shape == NORMAL:
@@ -256,6 +332,11 @@ def _decided(chance: float) -> float:
     return chance**2 / (chance**2 + (1 - chance) ** 2)
 
 
+def _hidden_beats(merged: float, usual_intervals: float) -> float:
+    """How many to expect in an interval of this length. One of the usual length only casts doubt on the count."""
+    return merged * max(usual_intervals - 1, 1) if merged > _LIKELY_MERGED and usual_intervals > _ROOMY else 0.0
+
+
 def _only(usual: float) -> np.ndarray:
     """A table of recent intervals that knows only the usual one, with the weight of three."""
-    return np.array([[min(max(usual, prior.SHORTEST), prior.LONGEST)], [NORMAL], [NORMAL], [3.0]])
+    return np.array([[min(max(usual, prior.SHORTEST), prior.LONGEST)], [NORMAL], [NORMAL], [3.0]], np.float32)

@@ -1,66 +1,125 @@
-"""Compensatory pauses. A ventricular beat leaves the sinus node alone, so it and its pause span two intervals."""
+"""Whether this heart's long intervals hide a premature beat, or are what they seem.
 
+A ventricular beat can be too weak to be seen by itself. But it comes at about the same time after each normal beat, so
+its waves show in the mean of many pauses, after those of the normal beat have died away. A block leaves nothing there.
+"""
+
+import math
+from itertools import pairwise
+from typing import NamedTuple
+
+import msgspec
 import numpy as np
 
-from wardbeat.pipeline.jit import kernel
-from wardbeat.pipeline.score.tracker.counting.prior import FROM_SHAPE, LENGTH, TO_SHAPE, WEIGHT
-from wardbeat.pipeline.score.tracker.counting.quality import MERGED, MISTIMED, RIGHT, SPLIT
-from wardbeat.pipeline.score.tracker.counting.sequence import AT, SHAPE
-from wardbeat.pipeline.score.tracker.counting.templates import NORMAL, SECOND
+from wardbeat.pipeline.score.tracker.counting.beats import Beats
+from wardbeat.pipeline.score.tracker.counting.sequence import AT, BLOCKED, CHANCE, HIDING, NOISE, OWN_SIZE, SHAPE
+from wardbeat.pipeline.score.tracker.counting.templates import NORMAL
+from wardbeat.schemas.frames import WORKING_RATE_HZ
 
-_NEAR = 0.12  # of an interval, by which the sinus rate drifts among the recent ones
-_LEAST_SINUS = 2.0  # recent intervals of half a span's length, by weight, that show the sinus rate
-_STEADY = 2.0  # times the weight of the other intervals. Fibrillation has no sinus rate, and no such pauses.
-_LATELY = 12  # intervals. So few that a heart block in a patient with premature beats is soon believed.
-_LEAST_PAUSES = 0.8  # by weight, among those
-_THEN_LONGER = 1.2  # a pause, over the interval before its premature beat
-_DOUBT_KEPT = 0.3  # of the chance that a beat is none, once its pause bears it out
+# In samples. The wake of a beat is what the normal template reads after it, once the normal beats are taken away.
+_WAKE_FROM, _LATE_FROM, _WAKE_TO = 38, 62, 98
+_SHORTEST_PAUSE = 105.0
+_FASTEST_SINUS, _SLOWEST_SINUS = 50.0, 120.0  # a slower rhythm that was there from the start may be a row of pauses
 
-
-@kernel
-def weigh(row: np.ndarray, recent: np.ndarray, verdicts: np.ndarray) -> None:
-    """Amend the verdicts on the intervals of a row of beats, by what spans two sinus intervals.
-
-    A weak beat of the second shape within such a span is likely real. A span with none likely hides one, if this
-    heart has just made such pauses; otherwise it may as well be a dropped beat.
-    """
-    at, shapes = row[AT], row[SHAPE]
-    for k in range(1, len(at)):
-        length = at[k] - at[k - 1]
-        if shapes[k - 1] != NORMAL:
-            continue
-        if shapes[k] == NORMAL:
-            if _is_double(length, recent) and _pauses_like(length, recent) >= _LEAST_PAUSES:
-                verdicts[k, RIGHT] = verdicts[k, MISTIMED] = verdicts[k, SPLIT] = 0.0
-                verdicts[k, MERGED] = 1.0
-        elif k + 1 < len(at) and shapes[k + 1] == NORMAL:
-            after = at[k + 1] - at[k]
-            if after > _THEN_LONGER * length and _is_double(length + after, recent):
-                verdicts[k, MISTIMED] += (1 - _DOUBT_KEPT) * verdicts[k, SPLIT]
-                verdicts[k, SPLIT] *= _DOUBT_KEPT
+_PAUSE = 1.4  # times the sinus interval
+_ALIKE = 0.15  # the share by which two sinus intervals may differ
+_SURE, _FULL_SIZE = 0.7, 0.6  # the chance of an interval, and the size of its beats, that show the sinus rate
+_SINUS_GAIN, _NEW_SINUS_GAIN = 0.15, 0.5
+_MEMORY = 24.0  # pauses or sinus intervals
+_FADE = 0.99  # of what is known of the sinus rate with each pause, and of the pauses with each sinus interval
+_LARGEST_WAKE = 0.6  # in size: a twitch counts for no more
 
 
-@kernel
-def _is_double(span: float, recent: np.ndarray) -> bool:
-    """Whether intervals between normal beats are mostly half this long, where they are not the whole of it."""
-    halves = others = 0.0
-    for i in range(recent.shape[1]):
-        if recent[FROM_SHAPE, i] == NORMAL and recent[TO_SHAPE, i] == NORMAL:
-            share = recent[LENGTH, i] / span
-            if abs(2 * share - 1) < _NEAR:
-                halves += recent[WEIGHT, i]
-            elif share < 1 - _NEAR:
-                others += recent[WEIGHT, i]
-    return halves >= max(_LEAST_SINUS, _STEADY * others)
+class History(NamedTuple):
+    """What the pauses so far say. The counts are logarithms."""
+
+    log_sinus: float
+    sinus_seen: float
+    pauses_seen: float
+    pauses_in_a_row: float
+    returns_to_sinus: float
+    pauses_with_a_beat: float
+    late_wake_size: float
+    late_wake_match: float
+    early_wake_scatter: float
 
 
-@kernel
-def _pauses_like(span: float, recent: np.ndarray) -> float:
-    """How many premature beats have lately spanned as much with their pause, by weight."""
-    found = 0.0
-    for i in range(max(recent.shape[1] - _LATELY, 1), recent.shape[1]):
-        before, after = recent[LENGTH, i - 1], recent[LENGTH, i]
-        paused = recent[TO_SHAPE, i - 1] == SECOND and after > _THEN_LONGER * before
-        if paused and abs((before + after) / span - 1) < _NEAR:
-            found += recent[WEIGHT, i]
-    return found
+class Pauses(msgspec.Struct, array_like=True):
+    """A heart's sinus interval, and its pauses. A pause runs from one normal beat to the next, whatever is between."""
+
+    sinus: float  # in samples
+    wake: np.ndarray  # the running mean of the pauses' wakes, and that of their squares
+    sinus_count: float = 0.0
+    pause_count: float = 0.0
+    in_a_row: int = 0
+    returns: float = 0.0  # how often a sinus interval has followed a pause
+    with_a_beat: float = 0.0  # the share of pauses in which a beat of the second shape was found
+
+    @classmethod
+    def of(cls, usual: float) -> "Pauses":
+        return cls(usual if usual < _SLOWEST_SINUS else usual / 2, np.zeros((2, _WAKE_TO - _WAKE_FROM), np.float32))
+
+    def learn_sinus(self, row: np.ndarray, final: range) -> None:
+        """From the sure intervals between full beats. A short one must be borne out by a neighbour."""
+        beats = row.T.tolist()
+        for k in final:
+            before, beat = beats[k - 1], beats[k]
+            length = beat[AT] - before[AT]
+            full = min(before[OWN_SIZE], beat[OWN_SIZE]) > max(_FULL_SIZE, 2 * beat[NOISE])
+            sure = beat[CHANCE] > _SURE and before[SHAPE] == beat[SHAPE] == NORMAL
+            if not (full and sure) or length < _FASTEST_SINUS or self._is_pause(length):
+                continue
+            around = [beats[i][AT] - beats[i - 1][AT] for i in (k - 1, k + 1) if 0 < i < len(beats)]
+            if length > (1 - 2 * _ALIKE) * self.sinus:
+                self.sinus += _SINUS_GAIN * (length - self.sinus)
+            elif any(abs(other / length / times - 1) < _ALIKE for other in around for times in (1, 2)):
+                self.sinus += _NEW_SINUS_GAIN * (length - self.sinus)
+
+    def learn(self, beats: Beats, row: np.ndarray, final: range) -> None:
+        """Take in the spans from normal beat to normal beat that end at the `final` ones."""
+        at, blocked = row[AT].tolist(), row[BLOCKED].tolist()
+        for j, k in pairwise(np.flatnonzero(row[SHAPE] == NORMAL).tolist()):
+            if k not in final or blocked[k] - blocked[j] > HIDING:
+                continue
+            if self._is_pause(at[k] - at[j]):
+                self._add_pause(beats.unexplained[round(at[j]) + _WAKE_FROM : round(at[j]) + _WAKE_TO], k > j + 1)
+            elif k == j + 1 and abs((at[k] - at[j]) / self.sinus - 1) < 2 * _ALIKE:
+                self.sinus_count, self.pause_count = min(self.sinus_count + 1, _MEMORY), _FADE * self.pause_count
+                self.returns, self.in_a_row = _FADE * self.returns + (self.in_a_row > 0), 0
+
+    def _is_pause(self, length: float) -> bool:
+        return length > max(_PAUSE * self.sinus, _SHORTEST_PAUSE)
+
+    def _add_pause(self, wake: np.ndarray, has_a_beat: bool) -> None:
+        self.pause_count, self.in_a_row = min(self.pause_count + 1, _MEMORY), self.in_a_row + 1
+        self.sinus_count, self.returns = _FADE * self.sinus_count, _FADE * self.returns
+        wake = np.clip(wake, -_LARGEST_WAKE, _LARGEST_WAKE)
+        self.wake += (np.array([wake, wake * wake]) - self.wake) / self.pause_count
+        self.with_a_beat += (has_a_beat - self.with_a_beat) / self.pause_count
+
+    def history(self) -> History:
+        counts = (self.sinus_count, self.pause_count, min(self.in_a_row, _MEMORY), min(self.returns, _MEMORY))
+        sinus_seen, pauses_seen, in_a_row, returns = map(math.log1p, counts)
+        return History(
+            math.log(self.sinus / WORKING_RATE_HZ),
+            sinus_seen,
+            pauses_seen,
+            in_a_row,
+            returns,
+            self.with_a_beat,
+            *self._wake_clues(),
+        )
+
+    def _wake_clues(self) -> tuple[float, float, float]:
+        """The size of the late wake's mean, how far that is above chance, and the early wake's scatter over its."""
+        if self.pause_count < 2:
+            return 0.0, 0.0, 0.0
+        late, alike = _LATE_FROM - _WAKE_FROM, self.wake[0] ** 2
+        scatter = np.maximum(self.wake[1] - alike, 1e-6)
+        power, late_scatter = float(alike[late:].mean()), float(scatter[late:].mean())
+        by_chance = late_scatter / (self.pause_count - 1)
+        return (
+            math.sqrt(max(power - by_chance, 0.0)),
+            math.log(min(power / by_chance, 30.0) + 0.5),
+            math.log(min(float(scatter[:late].mean()) / late_scatter, 10.0) + 0.1),
+        )

@@ -1,6 +1,7 @@
 """What speaks for and against an interval, and a small network that turns it into the chance of each verdict."""
 
 import json
+import math
 from importlib.resources import files
 from typing import NamedTuple
 
@@ -8,8 +9,10 @@ import numpy as np
 
 from wardbeat.pipeline.jit import kernel
 from wardbeat.pipeline.score.tracker.counting.beats import Beats
+from wardbeat.pipeline.score.tracker.counting.pauses import History
 from wardbeat.pipeline.score.tracker.counting.prior import SHORTEST
-from wardbeat.pipeline.score.tracker.counting.sequence import AT, BEAT, CHANCE, NOISE, OWN_SIZE, SHAPE
+from wardbeat.pipeline.score.tracker.counting.sequence import AT, BEAT, CHANCE, NOISE, OWN_SIZE, SHAPE, SIZE
+from wardbeat.schemas.frames import WORKING_RATE_HZ
 
 # An interval is right, or holds one beat but is badly timed, or hides a beat, or is only part of a true one.
 RIGHT, MISTIMED, MERGED, SPLIT = range(4)
@@ -29,6 +32,7 @@ class Setting(NamedTuple):
     size_lately: float
     second_match_lately: float
     agreement_lately: float  # with the beats of the heart's model
+    from_chest: float
 
 
 OWN_CLUES = (
@@ -51,12 +55,17 @@ OWN_CLUES = (
     "zigzag",
     "agreement",
     "burst",
+    "rival",
+    "noise_around",
+    "over_sinus",
+    "from_two_sinus",
+    "pair_from_two_sinus",
 )
-CLUES = OWN_CLUES + Setting._fields
+CLUES = OWN_CLUES + Setting._fields + History._fields
 LEFTOVER = CLUES.index("leftover_inside")
 _OWN = len(OWN_CLUES)
 _AHEAD = 250  # samples
-_AROUND = 15
+_AROUND, _FAR_AROUND = 15, 80
 
 
 class Network(NamedTuple):
@@ -70,11 +79,12 @@ WEIGHTS_FILE = files(__package__) / "weights.json"
 NETWORK = Network(*(np.array(list(json.loads(WEIGHTS_FILE.read_text())[name].values())) for name in Network._fields))
 
 
-def describe(beats: Beats, agrees: np.ndarray, last_length: float, setting: Setting) -> np.ndarray:
+def describe(beats: Beats, agrees: np.ndarray, last_length: float, setting: Setting, history: History) -> np.ndarray:
     """A row of CLUES for the interval that ends at each beat. `last_length` ends at the first, whose row is empty."""
     rows = np.zeros((len(beats.path), len(CLUES)))
-    rows[:, _OWN:] = setting
-    _describe(beats, agrees, last_length, np.exp(setting.log_base) * 100, rows)
+    rows[:, _OWN:] = setting + history
+    base, sinus = (WORKING_RATE_HZ * math.exp(log) for log in (setting.log_base, history.log_sinus))
+    _describe(beats, agrees, last_length, base, sinus, rows)
     return rows
 
 
@@ -88,7 +98,32 @@ def _power(signal: np.ndarray, first: int, end: int) -> float:
 
 
 @kernel
-def _describe(beats: Beats, agrees: np.ndarray, last_length: float, base: float, rows: np.ndarray) -> None:
+def _spread(values: np.ndarray, first: int, end: int) -> float:
+    total = 0.0
+    for t in range(max(first, 0), min(end, len(values))):
+        total += values[t] ** 2
+    return np.sqrt(total / (end - first))
+
+
+@kernel
+def _rival(table: np.ndarray, i: int) -> float:
+    """How well the next best wave of beat i matches its template, as a share of how well the chosen one does."""
+    best = 0.0
+    for other in range(max(i - 6, 0), min(i + 7, table.shape[1])):
+        if other != i and table[SHAPE, other] == table[SHAPE, i] and abs(table[AT, other] - table[AT, i]) < SHORTEST:
+            best = max(best, table[SIZE, other])
+    return min(best / max(table[SIZE, i], 0.1), 1.5)
+
+
+@kernel
+def _apart(length: float, expected: float) -> float:
+    return np.log(min(abs(np.log(length / expected)), 1.0) + 0.05)
+
+
+@kernel
+def _describe(
+    beats: Beats, agrees: np.ndarray, last_length: float, base: float, sinus: float, rows: np.ndarray
+) -> None:
     table, path, rest = beats.table, beats.path, beats.white_rest
     at, n = table[AT], len(path)
     usual_power = _power(rest, int(at[path[0]]), int(at[path[n - 1]]))
@@ -116,7 +151,7 @@ def _describe(beats: Beats, agrees: np.ndarray, last_length: float, base: float,
             table[SHAPE, j],
             table[SHAPE, i],
             min(max(np.log(length / base), -1.2), 1.2),
-            np.log(min(abs(np.log(length / base)), 1.0) + 0.05),
+            _apart(length, base),
             np.log(min(abs(before), 1.0) + 0.03),
             np.log(min(abs(after), 1.0) + 0.03),
             min(leftover, 1.0),
@@ -132,6 +167,11 @@ def _describe(beats: Beats, agrees: np.ndarray, last_length: float, base: float,
                 ),
                 1.5,
             ),
+            max(_rival(table, j), _rival(table, i)),
+            np.log(min(_spread(beats.leftover, start - _FAR_AROUND, end + _FAR_AROUND) / quiet[0], 4.0) + 0.2),
+            min(max(np.log(length / sinus), -1.2), 1.2),
+            _apart(length, 2 * sinus),
+            _apart(length * (1 + np.exp(-after if length < sinus else -before)), 2 * sinus),
         )
         for clue in range(_OWN):
             rows[k, clue] = clues[clue]

@@ -1,5 +1,6 @@
 """The two shapes of a heart's beats. Each is one beat alone, learnt from the signal with its neighbours taken away."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -8,6 +9,7 @@ from wardbeat.pipeline.jit import kernel
 from wardbeat.pipeline.score.tracker.matching import filtered
 from wardbeat.pipeline.score.tracker.model import BEFORE, Model
 from wardbeat.pipeline.score.tracker.whitening import TAPS
+from wardbeat.schemas.frames import WORKING_RATE_HZ
 
 NORMAL, SECOND = range(2)
 
@@ -17,8 +19,11 @@ LEAD = 32  # from a template's start to the beat's time
 _LONGEST_SEED = 66  # more could take in a premature beat that follows every normal one
 _SOFT_EDGE = 8
 # The first guess at a ventricular beat: it spreads through muscle and not along the bundles, and ejects less.
-_SLOWER = 1.2
-_WEAKER = 0.4
+_SLOWER = 1.15
+_WEAKER = 0.5
+# Of neighbouring samples, at 11 Hz. The waves of beds lie at 3-8 Hz, and those of most chests at 13-23 Hz.
+_CHEST_LIKENESS = math.cos(2 * math.pi * 11 / WORKING_RATE_HZ)
+_SMOOTHING = np.array([1, 4, 6, 4, 1]) / 16
 _PLACES = np.arange(LENGTH) - LEAD
 TAPER = np.minimum(np.minimum(np.arange(LENGTH), np.arange(LENGTH)[::-1]) / 7, 1).astype(np.float32)  # `without`'s
 
@@ -39,6 +44,17 @@ def seed_shapes(heart: Model, usual: float) -> np.ndarray:
     normal = heart.shape[:, BEFORE - LEAD : BEFORE - LEAD + LENGTH] * np.clip(inside / _SOFT_EDGE + 0.5, 0, 1)
     second = [_WEAKER * np.interp(_PLACES / _SLOWER, _PLACES, row) for row in normal]
     return np.array([normal, second], np.float32)
+
+
+def is_from_chest(shapes: np.ndarray) -> bool:
+    """Whether the beat has the quick waves of the valves, which a mattress does not pass."""
+    normal = shapes[NORMAL]
+    return float(np.vdot(normal[:, 1:], normal[:, :-1])) < _CHEST_LIKENESS * float(np.vdot(normal, normal))
+
+
+def smoothed(shape: np.ndarray) -> np.ndarray:
+    """Without its quickest waves. A template of a few weak beats would otherwise learn their noise, and find more."""
+    return np.array([np.convolve(row, _SMOOTHING, "same") for row in shape], np.float32)
 
 
 def whiten(shapes: np.ndarray, taps: np.ndarray) -> Templates:

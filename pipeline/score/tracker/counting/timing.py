@@ -7,11 +7,15 @@ from wardbeat.pipeline.score.tracker.counting.beats import Beats
 from wardbeat.pipeline.score.tracker.counting.prior import Prior
 from wardbeat.pipeline.score.tracker.counting.sequence import AT, OWN_SIZE, SHAPE
 from wardbeat.pipeline.score.tracker.counting.templates import NORMAL, Templates
+from wardbeat.schemas.frames import WORKING_RATE_HZ
 
 # In samples.
 _LARGEST_SHIFT = 1.5
 _LARGEST_SWAY = 8.0  # a beat further than this from the middle of its neighbours is early or late, not badly timed
 _MOST_PULL = 0.3  # more would take the heart's own variation away with the noise
+
+_EJECTION_DELAY, _LEAST_FILLING = 0.6, 30.0  # after a second's interval, as the chest patients who tune show it
+_CALM = 0.5  # of `Prior.near_last`
 
 _EARLY = 0.82  # of the usual interval
 _EARLY_SECOND = 0.95  # a beat of another shape needs less proof
@@ -26,12 +30,25 @@ _SAME_BEAT = 4.0  # samples
 _REACH = 60.0
 
 
+def pull(noise: float, sway: float) -> float:
+    """The share of a beat's distance from the middle of its neighbours that is timing `noise`.
+
+    `sway` is the recent mean square of these distances.
+    """
+    return min(noise * noise / sway, _MOST_PULL)
+
+
+def smoothed(times: list[float], share: float) -> list[float]:
+    """Each beat between two others, pulled towards their middle by this share."""
+    threes = zip(times, times[1:], times[2:], strict=False)
+    return [times[0], *(time - share * (time - (before + after) / 2) for before, time, after in threes), times[-1]]
+
+
 @kernel
-def refine(beats: Beats, templates: Templates, noise: float, sway: float) -> tuple[np.ndarray, np.ndarray]:
+def refine(beats: Beats, templates: Templates, share: float) -> tuple[np.ndarray, np.ndarray]:
     """Each beat's place, and its distance from the middle of its neighbours where that can be timing noise, else NaN.
 
-    The neighbours' waves are taken out of the match first. Then a beat is pulled towards that middle, by the share
-    that the timing `noise` has in `sway`, the recent mean square of these distances.
+    The neighbours' waves are taken out of the match first. Then a beat is pulled towards that middle by this share.
     """
     table, path = beats.table, beats.path
     n, curvature = len(path), 2 * (1 - templates.echoes[NORMAL, NORMAL, 1])
@@ -48,7 +65,7 @@ def refine(beats: Beats, templates: Templates, noise: float, sway: float) -> tup
         away = raw[k] - (raw[k - 1] + raw[k + 1]) / 2
         if abs(away) < _LARGEST_SWAY and table[SHAPE, path[k - 1]] + table[SHAPE, path[k + 1]] == NORMAL:
             sways[k] = away
-            places[k] -= min(noise * noise / sway, _MOST_PULL) * away
+            places[k] -= share * away
     return places, sways
 
 
@@ -77,6 +94,16 @@ def halves(row: np.ndarray, agrees: np.ndarray, near_last: float) -> np.ndarray:
     return found
 
 
+def ejection_delays(places: np.ndarray, last_length: float, prior: Prior) -> np.ndarray:
+    """Samples by which each beat is felt later on the chest. `last_length` is the interval that ends at the first.
+
+    A heart that has had less time to fill takes longer to open its aortic valve. The slow swings of a steady
+    rhythm do not show this.
+    """
+    lengths = np.maximum(np.diff(places, prepend=places[0] - last_length), _LEAST_FILLING)
+    return np.asarray(_EJECTION_DELAY * WORKING_RATE_HZ**2 * (lengths**-2 - prior.base**-2) * (prior.near_last < _CALM))
+
+
 def is_premature(shape: int, lengths: list[float], after: float, prior: Prior) -> bool:
     """Whether the beat that ends the last of four `lengths`, and has this interval `after` it, came early."""
     first, second, before, length = lengths
@@ -89,8 +116,8 @@ def is_premature(shape: int, lengths: list[float], after: float, prior: Prior) -
 
 
 @kernel
-def agreement(places: np.ndarray, others: np.ndarray) -> tuple[np.ndarray, float]:
-    """Which beats have one of `others` at the commonest delay, and the share of those others that are so found."""
+def agreement(places: np.ndarray, others: np.ndarray) -> tuple[np.ndarray, float, float]:
+    """Which beats have one of `others` at the commonest delay, the share of those others so found, and that delay."""
     best, delay = 0, 0.0
     for place in places[:8]:
         for other in others:
@@ -102,7 +129,7 @@ def agreement(places: np.ndarray, others: np.ndarray) -> tuple[np.ndarray, float
     agrees = np.empty(len(places))
     for k in range(len(places)):
         agrees[k] = _has(others, places[k] + delay)
-    return agrees, min((best + 1) / (len(others) + 1), 1.0)
+    return agrees, min((best + 1) / (len(others) + 1), 1.0), delay
 
 
 @kernel

@@ -75,6 +75,12 @@ def test_fibrillation_is_not_forced_onto_a_grid(seed):
 
 
 @seeds
+def test_ectopic_beats_cost_coverage_rather_than_correctness_with_several_channels(seed):
+    found, beats_s = run(seed, channels=2 + seed, episodes=(Episode("ectopic", value=0.3),))
+    found.assert_follows(beats_s, 0.45, 0.95)
+
+
+@seeds
 def test_ectopic_beats_are_found_with_several_channels(seed):
     """Another shape has no landmark in common with the normal one, so it is timed to 100 ms."""
     found, beats_s = run(seed, channels=2 + seed, episodes=(Episode("ectopic", value=0.3),))

@@ -1,0 +1,72 @@
+"""A calm heart needs no second count: the beats that the heart's model found will do, at a fifth of the cost.
+
+The counter rests once it has agreed with the model on a row of plain intervals. Anything unusual wakes it, as far
+ahead as the signal is known, and so does the passing of time.
+"""
+
+from itertools import pairwise
+
+import msgspec
+
+from wardbeat.pipeline.score.tracker import miscount
+from wardbeat.pipeline.score.tracker.history import Excerpt
+from wardbeat.pipeline.score.tracker.matching import AT, CHANCE, SIZE
+from wardbeat.pipeline.score.tracker.track import Track
+from wardbeat.schemas.frames import WORKING_RATE_HZ, Interval
+
+_ROW = 16  # plain intervals before the counter rests
+_LONGEST_REST_S = 36.0  # so that its templates keep up with the beat
+_LEAST_QUALITY, _LEAST_MEAN_QUALITY = 0.9, 0.985
+_GAIN = 0.1  # of an interval in the mean quality
+_SHORTEST_S, _LONGEST_S = 0.52, 1.3  # a faster beat overlaps the next, and a slower rhythm may hide beats
+_LARGEST_STEP = 1.17  # from one interval to the next; a premature beat makes a larger one
+_SMALLEST, _LARGEST = 0.55, 1.7  # size of a beat
+_SURE = 0.9  # the model's chance of an interval
+_SAME_BEAT_S = 0.02
+_UNSEEN_S = 1.0  # at the end of an excerpt, where the model's template does not fit in
+
+
+class Calm(msgspec.Struct, array_like=True):
+    """How plain the counter's last intervals were."""
+
+    in_a_row: int = 0
+    quality: float = 0.9  # their running mean, which the model's intervals get
+    counted_s: float = 0.0  # the end of the last of them
+    model_s: float = 0.0  # where the model has the beat that was last reported
+
+    def note(self, intervals: list[Interval], agreed: bool, model_s: float) -> None:
+        """Take the counter's intervals, whether the model had the same beats, and its time for the last."""
+        for interval in intervals:
+            plain = agreed and interval.quality > _LEAST_QUALITY and not interval.premature
+            self.in_a_row = self.in_a_row + 1 if plain else 0
+            self.quality += _GAIN * (interval.quality - self.quality)
+            self.counted_s = interval.time_s
+        self.model_s = model_s
+
+    def beats_s(self, excerpt: Excerpt, track: Track, lead: int, last_length_s: float) -> list[float]:
+        """The model's beats from the last reported one on, if they are all plain. Otherwise none."""
+        end_s = excerpt.start_s + len(excerpt.clear) / WORKING_RATE_HZ
+        rests = self.in_a_row >= _ROW and self.quality > _LEAST_MEAN_QUALITY
+        if not rests or end_s - self.counted_s > _LONGEST_REST_S or excerpt.start_s + excerpt.clear_s < end_s:
+            return []
+        times_s = []
+        for beat in track.sure().T.tolist():
+            time_s = excerpt.start_s + (beat[AT] + lead) / WORKING_RATE_HZ
+            if self.model_s + _SAME_BEAT_S < time_s < end_s - _UNSEEN_S and not _is_plain(beat):
+                return []
+            if self.model_s - _SAME_BEAT_S < time_s < end_s - _UNSEEN_S:
+                times_s.append(time_s)
+        if len(times_s) < 2 or times_s[0] > self.model_s + _SAME_BEAT_S:
+            return []
+        lengths_s = [last_length_s, *(later - earlier for earlier, later in pairwise(times_s))]
+        goes_on = end_s - _UNSEEN_S - times_s[-1] < _LARGEST_STEP * lengths_s[-1]
+        return times_s if goes_on and _is_even(lengths_s) and not miscount.inspect(track.table)[0] else []
+
+
+def _is_plain(beat: list[float]) -> bool:
+    return beat[CHANCE] > _SURE and _SMALLEST < beat[SIZE] < _LARGEST
+
+
+def _is_even(lengths_s: list[float]) -> bool:
+    in_range = min(lengths_s) > _SHORTEST_S and max(lengths_s) < _LONGEST_S
+    return in_range and all(1 / _LARGEST_STEP < one / other < _LARGEST_STEP for one, other in pairwise(lengths_s))
