@@ -23,7 +23,7 @@ class Plan:
     """How large a run is. Times are in seconds."""
 
     beds: int = 1000
-    whole_beds: int = 300  # as many as leave two cores some room when all parts run at once
+    whole_beds: int = 200  # as many as leave two cores some room when all parts run at once
     screens: int = 20
     idle_s: int = 3
     stagger_s: int = 10  # within which the sensors begin
@@ -31,7 +31,7 @@ class Plan:
     measure_s: int = 20
     minute_s: int = 60  # in which an exporter sends a round of values, and a worker writes its checkpoints
     backlog_s: int = 20
-    whole_s: int = 130
+    whole_s: int = 150
     played_s: int = 9000  # of real results, which go round to make a day: more than a compressed block holds
     day_s: int = 86400
     alarm_days: int = 30

@@ -95,8 +95,9 @@ def _whole_path(found: Figures) -> str:
         ("From the sample that decides an alarm", "p50", "p99", "Longest"),
         *((place, *(f"{delay_s:.2f} s" for delay_s in delays_s)) for place, delays_s in places.items()),
     ) + (
-        f"\nThat is over {found['alarms']} raises and clears, with all parts running for {found['beds']} beds and "
-        f"the machine {found['machine_share']:.0%} busy.\n"
+        f"\nThat is over {found['alarms']} raises and clears, with all parts running for {found['beds']} beds. "
+        f"The machine was {found['machine_share']:.0%} busy. Wardbeat's processes took "
+        f"{sum(found['cores'].values()):.2f} cores, and the sensors, screens and receivers {found['own_cores']:.2f}.\n"
     )
 
 

@@ -28,8 +28,8 @@ USUAL = (
 # They raise and end an alarm every minute or so, which gives enough for a 99th percentile.
 ALARMING = (
     *(Scenario(seed=1920 + at, episodes=(Episode("away", 25 + 4 * at, 22, every_s=50),)) for at in range(6)),
-    *(Scenario(seed=1930 + at, episodes=(Episode("heart_rate", 20 + 6 * at, 35, 145),)) for at in range(3)),
-    *(Scenario(seed=1940 + at, episodes=(Episode("arrest", 40 + 8 * at, 30),)) for at in range(3)),
+    *(Scenario(seed=1930 + at, episodes=(Episode("heart_rate", 20 + 6 * at, 35, 145, every_s=99),)) for at in range(3)),
+    *(Scenario(seed=1940 + at, episodes=(Episode("arrest", 35 + 5 * at, 30, every_s=90),)) for at in range(3)),
 )
 
 

@@ -1,6 +1,7 @@
 """All parts at once, and the time from the sample that decides an alarm to the screens and to the webhook."""
 
 import json
+import os
 import time
 from contextlib import ExitStack
 from functools import cache, partial
@@ -10,7 +11,7 @@ import psutil
 
 from benchmarks.hospital import processes
 from benchmarks.hospital.exporting import wait_for_delivery
-from benchmarks.hospital.measuring import Figures, Plan, new_topics, require
+from benchmarks.hospital.measuring import Figures, Plan, meanwhile, new_topics, require, usage
 from benchmarks.hospital.patients import ALARMING, USUAL, bed_name
 from benchmarks.hospital.sensors import Sensors, over_http, over_mqtt
 from benchmarks.hospital.stand_in import StandIn
@@ -32,14 +33,20 @@ def whole_path(kafka: Kafka, plan: Plan) -> Figures:
     StandIn(names, beds, plan.played_s).admit(0)
     with ExitStack() as stack:
         settings = Settings(kafka=names, worker=WorkerSettings(offline_after_s=_OFFLINE_AFTER_S))
-        stack.enter_context(WorkerProcess(settings)).wait_ready()
-        gateway, (mosquitto, _) = (stack.enter_context(it(names)) for it in (processes.gateway, processes.bridge))
+        worker = stack.enter_context(WorkerProcess(settings)).wait_ready()
+        gateway, (mosquitto, bridge) = (stack.enter_context(it(names)) for it in (processes.gateway, processes.bridge))
         server = stack.enter_context(processes.dashboard(names, plan, beds))
         screens = stack.enter_context(processes.Screens(server.url, plan.screens).open())
-        receivers = {it: stack.enter_context(processes.exporter(it, names, beds))[1] for it in processes.EXPORTERS}
+        exporters = {it: stack.enter_context(processes.exporter(it, names, beds)) for it in processes.EXPORTERS}
+        receivers = {name: receiver for name, (_, receiver) in exporters.items()}
+        pids = {"gateway": gateway.process.pid, "mqtt": bridge.pid, "worker": worker.process.pid}
+        pids |= {"server": server.process.pid} | {name: process.pid for name, (process, _) in exporters.items()}
+        ways = [partial(over_http, gateway.url), partial(over_mqtt, mosquitto.port)]
         psutil.cpu_percent()
-        sensors.send([partial(over_http, gateway.url), partial(over_mqtt, mosquitto.port)], plan.whole_s)
-        machine_share = psutil.cpu_percent() / 100
+        with meanwhile(sensors.send, ways, plan.whole_s):
+            *used, own = usage([*pids.values(), os.getpid()], plan.whole_s)
+        load = {"machine_share": psutil.cpu_percent() / 100, "own_cores": own.cores}
+        load["cores"] = {name: each.cores for name, each in zip(pids, used, strict=True)}
         decided_s = _decided_s(names, sensors)
         alarms = _published(names, Alert, Advisory)
         values = sum(1 for _ in sensors.decided(Vitals | Hrv))
@@ -57,7 +64,7 @@ def whole_path(kafka: Kafka, plan: Plan) -> Figures:
         "webhook_s": [posted_s[key] - decided_s[key] for key in keys],
     }
     figures = {name: np.percentile(each, [50, 99, 100]).tolist() for name, each in delays_s.items()}
-    return {"whole_path": figures | {"beds": beds, "alarms": len(keys), "machine_share": machine_share}}
+    return {"whole_path": figures | load | {"beds": beds, "alarms": len(keys)}}
 
 
 def _published(names: KafkaSettings, *kinds: type) -> list:
