@@ -4,6 +4,7 @@ A turn gives a new posture, in which the heart may be stronger or fainter, so it
 settles is no turn: it is marked as movement for as long as it lasts.
 """
 
+from itertools import compress
 from math import hypot, sqrt
 from statistics import median
 from typing import Literal
@@ -126,7 +127,7 @@ def admit(gate: Gate, frame: Frame, intervals: list[Interval]) -> list[Interval]
 
 
 def _levels(frame: Frame) -> list[float]:
-    return [level for level, usable in zip(frame.level, frame.usable, strict=True) if usable] or [0.0]
+    return list(compress(frame.level, frame.usable)) or [0.0]
 
 
 def _rms(levels: list[float]) -> float:
@@ -135,12 +136,12 @@ def _rms(levels: list[float]) -> float:
 
 def _follow_movement(gate: Gate, frame: Frame) -> None:
     """A movement was a turn if the bed is far calmer after it. Otherwise it was the start of a disturbance."""
-    level = max(_levels(frame))
     if frame.moving:
         gate.moved_s += frame.moving.bit_count() / TENTHS
-        gate.moved_peak = max(gate.moved_peak, level)
+        gate.moved_peak = max(gate.moved_peak, *_levels(frame))
     elif gate.moved_s:
-        turned = gate.moved_s >= TURN_S and level < CALMER * gate.moved_peak and gate.phase != "vanished"
+        calmer = max(_levels(frame)) < CALMER * gate.moved_peak
+        turned = gate.moved_s >= TURN_S and calmer and gate.phase != "vanished"
         if turned:
             gate.former_bpm = gate.usual_bpm
             _forget(gate)
@@ -181,11 +182,12 @@ def _judge(gate: Gate, frame: Frame, interval: Interval) -> Interval:
     if interval.time_s - gate.last_s > BREAK_S:
         gate.ibis_s, gate.admitted = [], 0
     ibis_s = [*gate.ibis_s[1 - KNOWN_AFTER :], interval.ibi_ms / 1000]
+    clocklike = _keeps_time(ibis_s, gate.known_bpm)
     rhythm = Arrival(
         60 / median(ibis_s[-RATE_OF:]),
         level / gate.usual_level,
-        _keeps_time(ibis_s, gate.known_bpm),
-        breathes(gate.breathing),
+        clocklike,
+        (clocklike or gate.known_bpm is None) and breathes(gate.breathing),
         gate.known_bpm,
         gate.usual_bpm,
         gate.known_clocklike,

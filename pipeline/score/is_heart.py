@@ -34,6 +34,7 @@ UNIFORM_SCATTER, UNIFORM_SWELL = 0.05, 0.7  # no heart's are as alike; the beati
 # only a rigid shape can differ by far more than that.
 KNOCKS = ((0.14, 2.3), (SWELL_SCATTER, 3.5))
 SLOWEST_FOOT_BPM = 85
+FOOT_SPREAD = (0.03, 0.06)
 
 # A rate within this share of the known one goes on from it.
 SAME_RATE = 0.2
@@ -79,7 +80,15 @@ def is_knocking(clues: Clues) -> bool:
     """One rigid shape at ever different strengths, with no memory: footsteps, a tapping foot or a worn pump."""
     rigid = not clues.changes_shape and clues.spread < IRREGULAR_SPREAD
     random = clues.breath_chance > MAYBE_BREATH and clues.memory < (SURE_MEMORY if clues.wary else CLEAR_MEMORY)
-    return rigid and random and any(clues.size_scatter > scatter and clues.swell > swell for scatter, swell in KNOCKS)
+    uneven = any(clues.size_scatter > scatter and clues.swell > swell for scatter, swell in KNOCKS)
+    return rigid and ((random and uneven) or _taps(clues))
+
+
+def _taps(clues: Clues) -> bool:
+    """A racing heart keeps better time than a foot, or fibrillates. This shows even with a heart in the background."""
+    least, most = FOOT_SPREAD
+    jitters = least < clues.spread < most and clues.memory < CLEAR_MEMORY and not clues.follows_breath
+    return jitters and clues.rate_bpm > FASTEST_PUMP_BPM and clues.size_scatter > KNOCKS[0][0]
 
 
 def is_mechanical(clues: Clues) -> bool:
@@ -122,7 +131,7 @@ class Arrival(NamedTuple):
     rate_bpm: float
     strength: float
     clocklike: bool
-    breathing: bool
+    breathing: bool  # matters only for a clocklike rhythm, and where no heart is known
     known_bpm: float | None  # of the heart that was followed
     usual_bpm: float  # its rate when it had the usual level
     known_clocklike: bool

@@ -69,7 +69,7 @@ class Load(msgspec.Struct):
         if not scale.breath_depth:
             return False
         if max(max(loads[-3:]) - min(loads[-3:]) for loads in used) < FLAT_DEPTHS * scale.breath_depth:
-            return fainter
+            return many or fainter
         flat = max(abs(loads[-1] - loads[-2]) for loads in used) < FLATTER_DEPTHS * scale.breath_depth
         return flat and many and fainter
 

@@ -8,6 +8,7 @@ from wardbeat.pipeline.score.tracker.history import Excerpt
 from wardbeat.pipeline.score.tracker.learning import learn
 from wardbeat.pipeline.score.tracker.matching import AT, SIZE
 from wardbeat.pipeline.score.tracker.model import Model
+from wardbeat.pipeline.score.tracker.power import power
 from wardbeat.pipeline.score.tracker.search import Sources
 from wardbeat.pipeline.score.tracker.track import Track
 from wardbeat.pipeline.score.tracker.whitening import covariances
@@ -26,6 +27,10 @@ LAST_INTERVALS, LEAST_SIZE = 4, 0.45  # the size is a share of the known beat's
 FLOOR = 0.01  # of the whitening: low, since nearly all the power may be the disturbance's
 
 
+def same_rate(one: Model, other: Model) -> bool:
+    return abs(one.habit.usual / other.habit.usual - 1) <= SAME_RATE
+
+
 def outruns(usual: float, heart: Model) -> bool:
     """Whether a rhythm of this interval, in samples, is fast enough for a foot and clearly faster than the heart."""
     return usual < min(heart.habit.usual / FASTER, 60 * WORKING_RATE_HZ / SLOWEST_FOOT_BPM)
@@ -33,8 +38,11 @@ def outruns(usual: float, heart: Model) -> bool:
 
 def is_drowned(heart: Model, excerpt: Excerpt) -> bool:
     """Whether some channel is far louder than it was with this heart and its background."""
-    known = heart.background[0].diagonal() + np.square(heart.shape, dtype=float).sum(1) / heart.habit.usual
-    return bool((np.square(excerpt.signal, dtype=float).mean(1) > LOUDER * known).any())
+    beats = heart.shape.shape[1] / heart.habit.usual  # in the length of its shape
+    return any(
+        power(excerpt.signal[c : c + 1]) > LOUDER * (background + beats * power(heart.shape[c : c + 1]))
+        for c, background in enumerate(heart.background[0].diagonal().tolist())
+    )
 
 
 def is_known_newcomer(model: Model, held: Sources) -> bool:

@@ -15,10 +15,11 @@ import msgspec
 import numpy as np
 from msgspec.structs import replace
 
-from wardbeat.pipeline.score.is_heart import SAME_RATE, SOME_MEMORY, is_knocking, is_lifelike
+from wardbeat.pipeline.score.is_heart import SOME_MEMORY, is_knocking, is_lifelike
 from wardbeat.pipeline.score.tracker import clues, miscount
 from wardbeat.pipeline.score.tracker.counting.counter import Counter
 from wardbeat.pipeline.score.tracker.disturbance import (
+    ERRATIC,
     beside,
     deafened,
     goes_on,
@@ -26,12 +27,12 @@ from wardbeat.pipeline.score.tracker.disturbance import (
     is_known_newcomer,
     keeps_its_rhythm,
     outruns,
+    same_rate,
     under_knocking,
     under_shaking,
 )
 from wardbeat.pipeline.score.tracker.history import HISTORY_S, Excerpt, History
 from wardbeat.pipeline.score.tracker.model import Model
-from wardbeat.pipeline.score.tracker.power import power
 from wardbeat.pipeline.score.tracker.search import ALONE, Finding, Schedule, Sources, Trial, Wariness, passes, search
 from wardbeat.pipeline.score.tracker.track import Track
 from wardbeat.schemas.frames import WORKING_RATE_HZ, Frame, Interval
@@ -55,7 +56,6 @@ NEWCOMER_ON_S = 6  # so few that a heart which has begun to race no longer has i
 # Behind a rhythm that has outrun the heart, that heart is looked for at each decision, then seldom, and then no more.
 WATCHFUL_S, SELDOM_S, FORMER_S = 45, 12, 400
 DROWNED_SHARE = 0.3  # of the power, about what a heart has under a disturbance
-CALMER = 1.2  # in power, for something to have ended
 BETTER = 1.15  # in power, for a new model to replace one that works
 
 # The share of the time that goes into good intervals.
@@ -282,18 +282,22 @@ def _resume(state: TrackerState, sources: Sources) -> None:
         _lock(state)
 
 
-def _to_search(state: TrackerState) -> Excerpt:
-    """What ended with the last beat, such as a foot, would hide the heart. It is left out once it can be spared."""
-    whole, unheard_s = _newest(state, HISTORY_S), int(state.history.end_s - state.last_beat_s)
-    if unheard_s < SEARCH_NEEDS_S - 1:
-        return whole
-    since = _newest(state, unheard_s)
-    return since if power(whole.signal) > CALMER * power(since.signal) else whole
+def _search_since_last_beat(state: TrackerState, wariness: Wariness) -> Finding | None:
+    """A rhythm other than the one that was lost. In the older seconds, that one would hide it or lend it life."""
+    held, unheard_s = state.sources, int(state.history.end_s - state.last_beat_s)
+    if not (held and SEARCH_NEEDS_S - 1 <= unheard_s < min(HISTORY_S, state.history.end_s - state.settled_s)):
+        return None
+    excerpt = _newest(state, unheard_s)
+    if excerpt.clear_s < SEARCH_NEEDS_CLEAR_S or held.heart.habit.erratic >= ERRATIC:  # that needs all the seconds
+        return None
+    found = search(excerpt, state.history.breathing(excerpt.start_s)[state.channels], wariness)
+    other = found.sources and (held.uneven or not same_rate(found.sources.heart, held.heart))
+    return found if other or found.doubt else None
 
 
 def _search(state: TrackerState) -> None:
     now_s = state.history.end_s
-    excerpt = _to_search(state)
+    excerpt = _newest(state, HISTORY_S)
     if excerpt.clear_s < SEARCH_NEEDS_CLEAR_S:
         return
     band = state.history.breathing(excerpt.start_s)[state.channels]
@@ -309,11 +313,12 @@ def _search(state: TrackerState) -> None:
         to_beat = BETTER * trial.power if state.phase == "following" else 0.0
     heart = state.former or (held.heart if held else None)
     known = heart.habit.usual if heart else None
-    found = search(excerpt, band, Wariness(state.machine_heard, state.breathed, known))
+    wariness = Wariness(state.machine_heard, state.breathed, known)
+    found = _search_since_last_beat(state, wariness) or search(excerpt, band, wariness)
     if held and found.sources and is_known_newcomer(found.sources.heart, held):
         found = found._replace(sources=None)
     if held and found.sources and not found.sources.machine:
-        found = _keep_known_heart(state, held, found.sources, found)
+        found = _keep_known_heart(state, held, found.sources.heart, found)
     _act_on(state, found, to_beat)
     if state.phase == "following":
         state.schedule.confirmed(now_s)
@@ -321,18 +326,16 @@ def _search(state: TrackerState) -> None:
         state.schedule.failed(now_s, found.breathing)
 
 
-def _keep_known_heart(state: TrackerState, held: Sources, new: Sources, found: Finding) -> Finding:
+def _keep_known_heart(state: TrackerState, held: Sources, new: Model, found: Finding) -> Finding:
     """In a bed that has grown louder, a new source does not replace a heart that still beats, however strong it is."""
-    now_s = state.history.end_s
     newest = _newest(state, BESIDE_ON_S)
-    if not (held.machine or now_s - state.drowned_s < FORGET_S or is_drowned(held.heart, newest)):
+    if not (held.machine or state.history.end_s - state.drowned_s < FORGET_S or is_drowned(held.heart, newest)):
         return found
-    if both := beside(held.heart, new.heart, newest):
+    if both := beside(held.heart, new, newest):
         return found._replace(sources=both)
     followed = state.phase == "following" and state.recent_yield > POOR_YIELD
-    other_rate = abs(held.heart.habit.usual / new.heart.habit.usual - 1) > SAME_RATE
     drowned = held.uneven or state.heart_share <= DROWNED_SHARE
-    return found._replace(sources=None) if followed and other_rate and drowned else found
+    return found._replace(sources=None) if followed and drowned and not same_rate(held.heart, new) else found
 
 
 def _act_on(state: TrackerState, found: Finding, to_beat: float) -> None:

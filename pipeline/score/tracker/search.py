@@ -149,7 +149,7 @@ class Finding(NamedTuple):
 def search(excerpt: Excerpt, band: np.ndarray, wariness: Wariness) -> Finding:
     """The strongest heartbeat in the excerpt, if there is one. `band` is the breathing band of its channels."""
     first = _source(excerpt, band)
-    if first is None or (wariness.known_usual is None and _may_be_noise(first.trial, excerpt)):
+    if first is None or (wariness.known_usual is None and _may_be_noise(first, excerpt)):
         return Finding(clues.breathes(band, excerpt, WORKING_RATE_HZ))
     model, track, trial, passed = first
     seen = clues.measure(model, excerpt, track, band, wariness.of(model) or trial.share > _FLAWLESS)
@@ -177,11 +177,13 @@ def search(excerpt: Excerpt, band: np.ndarray, wariness: Wariness) -> Finding:
     return Finding(seen.breathing, doubt="machine" if passed and is_mechanical(seen) else None)
 
 
-def _may_be_noise(trial: Trial, excerpt: Excerpt) -> bool:
+def _may_be_noise(source: _Source, excerpt: Excerpt) -> bool:
     """As `beyond_chance`, for the band that the signal fills. A known heart need not pass this: it is narrow too."""
+    model, trial = source.model, source.trial
     if any(trial.evidence > evidence and trial.share > share for evidence, share in _BEYOND_NARROW_NOISE):
         return False
-    return trial.share < _CHANCE_SHARE_HZ / filled_band_hz(excerpt.signal)
+    covered = min(model.template.shape[1] / model.habit.usual, 1)  # of the time: slow beats can explain less of noise
+    return trial.share < covered * _CHANCE_SHARE_HZ / filled_band_hz(excerpt.signal)
 
 
 def _behind(first: _Source, excerpt: Excerpt, band: np.ndarray, sized: bool) -> _Source | None:
