@@ -25,7 +25,7 @@ Departures from the paper:
 - An epoch is the last 60 s, not a fixed minute, so no interval waits for the end of its epoch. The epoch's mean rate
   is the vitals stage's, and the cost function for thresholds is in `wardbeat evaluate`.
 - A fitted quality is given, of which the confidence is the main part.
-- Strokes that keep time like a clock, with no breathing, are not reported: see published/machine.py.
+- Strokes that keep time like a clock, with no breathing, are not reported: see interval_clues.py.
 """
 
 import math

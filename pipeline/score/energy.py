@@ -22,7 +22,7 @@ Departures from the paper:
   real change of rate.
 - Large movements are marked by the filter stage, and the 60 s mean rate is the vitals stage's.
 - The paper has no quality. This one is fitted, and also looks at how alike the two beats are.
-- Strokes that keep time like a clock, with no breathing, are not reported: see published/machine.py.
+- Strokes that keep time like a clock, with no breathing, are not reported: see interval_clues.py.
 """
 
 import math

@@ -15,15 +15,15 @@ Departures from the paper:
 - The paper leaves the three estimators and the anchor to Brüser et al. (2013). They follow public implementations
   here, as does the band: 2-20 Hz and a derivative, where the paper's sensor gave 1-5 Hz.
 - Up to four usable channels are fused, by the geometric mean of their densities. The paper has one.
-- A peak at a half, a third or a quarter of the best lag is taken instead, in both passes, if the signal repeats nearly
-  as well there and the rate is then over about 110. Otherwise a racing heart reads as a calm one.
+- A peak at a half, a third or a quarter of the best lag is taken instead if the signal repeats nearly as well there and
+  the rate is then over about 85, or 110 in the second pass. Otherwise a quick heart reads as a slow one.
 - The peak is interpolated between samples, without the prior.
 - Anchors less than a third of an interval apart count as one beat.
 - A fitted quality replaces the threshold q_th, which depends on the number of lags. The first pass keeps an interval
   whose two beats correlate.
 - The 20% outlier rule is left to the validate stage, whose median is of 15 intervals and follows a change of rate.
 - Clock drift is the business of the clock stage and of `wardbeat evaluate`.
-- Strokes that keep time like a clock, with no breathing, are not reported: see published/machine.py.
+- Strokes that keep time like a clock, with no breathing, are not reported: see interval_clues.py.
 """
 
 import math

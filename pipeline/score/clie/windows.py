@@ -11,7 +11,8 @@ FLOOR = 0.1 / LAGS  # of a channel's density, so that one bad channel cannot vet
 FRACTION_MATCH = 0.65  # of the best lag's match, with which a fraction of that lag wins
 LEAST_FRACTION_MATCH = 0.35  # which noise seldom reaches
 LONGEST_MULTIPLE = 165  # samples: four racing beats. A slow heart's waves between its beats are no fraction.
-RACING_LAG = 55  # samples, about 110 a minute. At calmer rates the prior decides, as in the paper.
+RACING_LAG = 55  # samples, about 110 a minute. At calmer rates the second pass goes by its prior.
+QUICK_LAG = 70  # about 85 a minute: the same for the first pass, whose errors would become that prior
 PEAK_WIDTH = 2  # lags to each side that count as the peak
 
 # The columns of a pick.
@@ -44,7 +45,7 @@ def pick(x: NDArray[np.float32], density: NDArray[np.float32], usual_lag: float)
             if fused[k - 1] < fused[k] >= fused[k + 1] and fused[k] * prior[k] > top:
                 best, top = k, fused[k] * prior[k]
         centre = REACH + w * STEP
-        best = _single_beat(x, centre, fused, best) if best else 0
+        best = _single_beat(x, centre, fused, best, RACING_LAG if usual_lag else QUICK_LAG) if best else 0
         lag = MIN_LAG + best
         anchor = _anchor(x[0], centre, lag) if best else 0
         if anchor:
@@ -58,7 +59,7 @@ def pick(x: NDArray[np.float32], density: NDArray[np.float32], usual_lag: float)
 
 
 @kernel
-def _single_beat(x: NDArray[np.float32], centre: int, fused: NDArray[np.float64], best: int) -> int:
+def _single_beat(x: NDArray[np.float32], centre: int, fused: NDArray[np.float64], best: int, longest: int) -> int:
     """The peak at a quarter, a third or a half of the best lag, if the signal repeats about as well there.
 
     At a fast rate the density is as high at two or three intervals as at one, and the prior then keeps the error.
@@ -66,7 +67,7 @@ def _single_beat(x: NDArray[np.float32], centre: int, fused: NDArray[np.float64]
     lag = MIN_LAG + best
     least = max(FRACTION_MATCH * _match(x, centre, lag), LEAST_FRACTION_MATCH)
     for parts in range(4 if lag < LONGEST_MULTIPLE else 1, 1, -1):
-        for k in range(max(int(0.9 * lag / parts) - MIN_LAG, 1), min(int(1.1 * lag / parts), RACING_LAG) - MIN_LAG + 1):
+        for k in range(max(int(0.9 * lag / parts) - MIN_LAG, 1), min(int(1.1 * lag / parts), longest) - MIN_LAG + 1):
             if fused[k - 1] < fused[k] >= fused[k + 1] and _repeats(x, centre, MIN_LAG + k) > least:
                 return k
     return best

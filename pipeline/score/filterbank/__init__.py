@@ -25,7 +25,7 @@ Departures from the paper:
   chance of being within 30 ms, not one of three classes tuned to 17 ms, and the validate stage applies the threshold.
 - Peaks are interpolated between samples.
 - The paper's third algorithm, the map of the intervals' distribution, is `wardbeat.distribution_map`, for any method.
-- Strokes that keep time like a clock, with no breathing, are not reported: see published/machine.py.
+- Strokes that keep time like a clock, with no breathing, are not reported: see interval_clues.py.
 """
 
 import math

@@ -17,7 +17,8 @@ Departures from the paper:
 - The paper has one sensor. A new instance takes one of the two best channels, in turn, and keeps it.
 - The paper leaves the distance between windows to an earlier one. It is one less their cosine here, among the 150
   steepest windows. A merge may pass four windows, and then all its members count. Shape windows are 2 s, not 2.5 s.
-- The heart valve signal is smoothed over 0.45 of the usual interval, which is the period of the envelope.
+- The heart valve signal is smoothed over 0.45 of the usual interval, which is the period of the envelope. A new shape
+  that is longer, as at a racing rate, is cut to that interval.
 - The residual may be 0.25 of the signal's power, not 0.2, and the fitted quality weighs it. Of several second beats
   that pass, the one with the least residual is taken. An amplitude is fitted only up to the next beat.
 - After a failure the search goes on from the next clear peak of the correlation, not the highest within 2 s, which
@@ -26,7 +27,7 @@ Departures from the paper:
 - The shape is updated at the end of a period, once there are 20 new detections. Its memory of 100 beats fades and
   does not end, and neighbours are kept out by cutting each beat where the next begins, not by Inan's method.
 - A new instance works on the period that it learnt from, and the four start one period after another.
-- Strokes that keep time like a clock, with no breathing, are not reported: see published/machine.py.
+- Strokes that keep time like a clock, with no breathing, are not reported: see interval_clues.py.
 """
 
 import math

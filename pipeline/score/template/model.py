@@ -15,6 +15,7 @@ from wardbeat.pipeline.score.template.clustering import (
 from wardbeat.pipeline.score.template.detection import FIRST, SECOND
 
 VALVE_SHARE = 0.45  # of the usual interval, over which the squared signal is smoothed
+LONGEST_SHAPE = 1.1  # usual intervals: a longer one holds part of the next beat, and may take each pair for one
 UPDATE_AFTER = 20  # detections
 REMEMBERED = 100  # detections
 SUPPORTED_SHARE = 0.5  # of the intervals must be long enough to have a sample, for it to be part of the shape
@@ -39,6 +40,9 @@ def learn(x: NDArray[np.float32], start: int, stop: int, channel: int, usual: in
     windows = np.array([x[centre - HALF_SHAPE : centre + HALF_SHAPE] for centre in members])
     valve = short_time_energy(windows, max(int(VALVE_SHARE * usual), HALF_WINDOW), False)
     lead, tail = _to_minimum(valve[HALF_SHAPE::-1]), _to_minimum(valve[HALF_SHAPE:])
+    if 0 < LONGEST_SHAPE * usual < lead + tail:
+        lead = min(lead, max(usual // 2, HALF_WINDOW))
+        tail = min(tail, max(usual - lead, HALF_WINDOW))
     shape = windows.mean(axis=0, dtype=float)[HALF_SHAPE - lead : HALF_SHAPE + tail]
     return Model(channel, shape, lead, np.zeros(LONGEST), np.zeros(LONGEST))
 

@@ -132,4 +132,4 @@ def test_no_rate_shows_as_another(method, bpm):
     vitals = [each for each in chain.push(Chunk("bed", "stream", 0, 100, samples, 0.0)) if isinstance(each, Vitals)]
     shown = [each.heart_rate_bpm for each in vitals if each.heart_rate_bpm]
     assert shown == pytest.approx([bpm] * len(shown), rel=0.1)
-    assert shown or (method == "template" and bpm >= 150)  # it finds too few beats there for any rate
+    assert shown

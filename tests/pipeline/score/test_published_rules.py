@@ -8,6 +8,7 @@ from wardbeat.pipeline.score.cepstrum import MOST_MOVEMENT
 from wardbeat.pipeline.score.interval_clues import Breathing, clues_of
 from wardbeat.pipeline.score.is_heart import is_lifelike
 from wardbeat.pipeline.score.methods import estimator_class
+from wardbeat.recordings import open_recording
 from wardbeat.simulator import Episode, Scenario, simulate
 
 
@@ -84,3 +85,10 @@ def test_clocklike_strokes_are_a_paced_heart_only_with_breathing():
     assert may_be_machine(Breathing(swings=(0.01,)), [0.5, 0.9] * 5)
     assert not may_be_machine(Breathing(swings=(2.0,)), [0.8] * 10)
     assert not may_be_machine(Breathing(swings=(0.01,)), [0.8, 0.82, 0.85, 0.83, 0.79, 0.78])
+    assert not may_be_machine(Breathing(swings=(0.01,)), 0.8 + 0.002 * np.arange(8))  # a sleeping heart
+
+
+def test_clie_does_not_halve_a_quick_heart_with_premature_beats(shared):
+    recording = open_recording(shared / "patients" / "up13.edf")
+    _, ibis_s, qualities = candidates("clie", selected(recording.samples(), recording.rate_hz))
+    assert np.mean(ibis_s[qualities > 0.5] > 1.1) < 0.03  # the heart beats 80-100 times a minute
