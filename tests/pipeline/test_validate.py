@@ -6,10 +6,11 @@ from wardbeat.pipeline.validate import ValidateStage
 from wardbeat.schemas.frames import Candidates, Frame, Interval
 
 
-def judged(ibis_ms, quality=0.7, moving=(), missing=(), ends_s=None, late_s=0):
+def judged(ibis_ms, quality=0.7, moving=(), missing=(), ends_s=None, late_s=0, beats=0.0):
     """The verdicts on a row of intervals, each handed in `late_s` after the second in which it ends."""
     ends_s = 1 + np.cumsum(ibis_ms) / 1000 if ends_s is None else ends_s
-    intervals = [Interval(*map(float, row)) for row in zip(*np.broadcast_arrays(ends_s, ibis_ms, quality), strict=True)]
+    rows = zip(*np.broadcast_arrays(ends_s, ibis_ms, quality), strict=True)
+    intervals = [Interval(*map(float, row), beats=beats) for row in rows]
     stage, out = ValidateStage("bed", StageSettings()), []
     for second in range(int(ends_s[-1]) + late_s + 1):
         masks = [0b11 if second in seconds else 0 for seconds in (moving, missing)]
@@ -33,6 +34,11 @@ def test_well_matched_irregular_beats_pass_and_are_marked():
     out = judged([900] * 10 + [550, 1250] + [900] * 5, quality=0.97)
     assert reasons(out) == {}
     assert [i for i, interval in enumerate(out) if interval.irregular] == [10, 11]
+
+
+@pytest.mark.parametrize(("before_ms", "verdict"), [([700, 900, 780, 640], "low_quality"), ([770, 790] * 2, None)])
+def test_the_median_vouches_for_an_unsure_interval_only_in_an_even_rhythm(before_ms, verdict):
+    assert judged(before_ms * 4 + [780], quality=[0.95] * 16 + [0.6], beats=1.0)[-1].rejected == verdict
 
 
 @pytest.mark.parametrize("after_ms", [430, 1500])

@@ -55,3 +55,11 @@ def test_the_recent_rate_follows_a_sudden_change_within_seven_seconds(after_ms, 
 
 def test_one_pause_is_no_new_rate():
     assert read([800.0] * 60 + [2400.0, 800.0, 800.0], beats=1.0).recent_bpm > 60
+
+
+def test_a_twitch_that_passes_for_a_beat_does_not_raise_a_regular_rate():
+    ibis_ms = np.array([1000.0] * 50 + [450.0, 550.0] + [1000.0] * 30)
+    pulse, ends_s, kept = Pulse(), np.cumsum(ibis_ms) / 1000, ibis_ms == 1000
+    for end_s, ibi_ms, is_kept in zip(ends_s.tolist(), ibis_ms.tolist(), kept, strict=True):
+        pulse.add(Interval(end_s, ibi_ms, 0.7, rejected=None if is_kept else "outlier", beats=1.0))
+    assert pulse.read(ends_s[kept], ibis_ms[kept], np.empty((0, 2)), ends_s[-1] + 3).rate_bpm == 60

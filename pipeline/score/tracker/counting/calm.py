@@ -1,4 +1,4 @@
-"""A calm heart needs no second count: the beats that the heart's model found will do, at a fifth of the cost.
+"""A calm heart needs no second count: the beats that the heart's model found will do, at far less cost.
 
 The counter rests once it has agreed with the model on a row of plain intervals. Anything unusual wakes it, as far
 ahead as the signal is known, and so does the passing of time.
@@ -7,10 +7,12 @@ ahead as the signal is known, and so does the passing of time.
 from itertools import pairwise
 
 import msgspec
+import numpy as np
 
+from wardbeat.pipeline.jit import kernel
 from wardbeat.pipeline.score.tracker import miscount
 from wardbeat.pipeline.score.tracker.history import Excerpt
-from wardbeat.pipeline.score.tracker.matching import AT, CHANCE, SIZE
+from wardbeat.pipeline.score.tracker.matching import AT, BEAT, CHANCE, SIZE
 from wardbeat.pipeline.score.tracker.track import Track
 from wardbeat.schemas.frames import WORKING_RATE_HZ, Interval
 
@@ -49,13 +51,8 @@ class Calm(msgspec.Struct, array_like=True):
         rests = self.in_a_row >= _ROW and self.quality > _LEAST_MEAN_QUALITY
         if not rests or end_s - self.counted_s > _LONGEST_REST_S or excerpt.start_s + excerpt.clear_s < end_s:
             return []
-        times_s = []
-        for beat in track.sure().T.tolist():
-            time_s = excerpt.start_s + (beat[AT] + lead) / WORKING_RATE_HZ
-            if self.model_s + _SAME_BEAT_S < time_s < end_s - _UNSEEN_S and not _is_plain(beat):
-                return []
-            if self.model_s - _SAME_BEAT_S < time_s < end_s - _UNSEEN_S:
-                times_s.append(time_s)
+        origin_s = excerpt.start_s + lead / WORKING_RATE_HZ
+        times_s: list[float] = _plain_beats_s(track.table, origin_s, self.model_s, end_s - _UNSEEN_S).tolist()
         if len(times_s) < 2 or times_s[0] > self.model_s + _SAME_BEAT_S:
             return []
         lengths_s = [last_length_s, *(later - earlier for earlier, later in pairwise(times_s))]
@@ -63,8 +60,17 @@ class Calm(msgspec.Struct, array_like=True):
         return times_s if goes_on and _is_even(lengths_s) and not miscount.inspect(track.table)[0] else []
 
 
-def _is_plain(beat: list[float]) -> bool:
-    return beat[CHANCE] > _SURE and _SMALLEST < beat[SIZE] < _LARGEST
+@kernel
+def _plain_beats_s(table: np.ndarray, origin_s: float, from_s: float, to_s: float) -> np.ndarray:
+    """The times of a track's beats from that at `from_s` on, or none if a later one is unsure or of an odd size."""
+    times_s, count = np.empty(table.shape[1]), 0
+    for i in range(table.shape[1]):
+        time_s = origin_s + table[AT, i] / WORKING_RATE_HZ
+        if table[BEAT, i] > 0.5 and from_s - _SAME_BEAT_S < time_s < to_s:
+            if count and not (table[CHANCE, i] > _SURE and _SMALLEST < table[SIZE, i] < _LARGEST):
+                return times_s[:0]
+            times_s[count], count = time_s, count + 1
+    return times_s[:count]
 
 
 def _is_even(lengths_s: list[float]) -> bool:

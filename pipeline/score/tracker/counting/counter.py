@@ -115,7 +115,8 @@ class Counter(msgspec.Struct):
 
     @property
     def _usual(self) -> float:
-        return float(self.recent[prior.LENGTH, -8:].mean())
+        lengths: list[float] = self.recent[prior.LENGTH, -8:].tolist()
+        return sum(lengths) / len(lengths)
 
     def _outruns(self, heart: Model) -> bool:
         return heart.habit.usual > _OTHER_RATE * self._usual
