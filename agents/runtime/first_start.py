@@ -3,8 +3,10 @@
 The worker then finds those kernels in numba's cache.
 """
 
+import os
 import subprocess
 import sys
+import threading
 from collections.abc import Sequence
 from contextlib import ExitStack
 
@@ -25,7 +27,9 @@ def load_kernels(settings: StageSettings, agents: Sequence[str]) -> None:
             if "score" in agents and cores() > 1 and can_keep_kernels():
                 command = [sys.executable, "-P", "-m", __name__, settings.pipeline.method]
                 # A session of its own, because Linux shares the processors among sessions.
-                helper = subprocess.Popen(command, stderr=subprocess.DEVNULL, start_new_session=True)
+                helper = subprocess.Popen(
+                    command, stdin=subprocess.PIPE, stderr=subprocess.DEVNULL, start_new_session=True
+                )
                 helpers.append(stack.enter_context(helper))
                 stack.callback(helper.kill)
 
@@ -36,5 +40,12 @@ def load_kernels(settings: StageSettings, agents: Sequence[str]) -> None:
     warm_up(settings, {"score"} & set(agents))
 
 
+def _end_with_worker() -> None:
+    """The pipe closes even when the worker is killed."""
+    os.read(sys.stdin.fileno(), 1)
+    os._exit(1)
+
+
 if __name__ == "__main__":
+    threading.Thread(target=_end_with_worker, daemon=True).start()
     warm_up(msgspec.convert({"pipeline": {"method": sys.argv[1]}}, StageSettings), ["score"])
