@@ -62,9 +62,10 @@ class Intake:
                     input.skip_to(await self._consumer.position(tp))
                 input.note_answer(now_s)
         for tp, passed_at_s in list(self._passed_at_s.items()):
-            self._inputs[tp].note_answer(now_s)
             if now_s - passed_at_s > UNFETCHED_S:
                 self._fetch_again(tp)
+            else:
+                self._inputs[tp].note_answer(now_s)
         return answered
 
     def _was_polled(self, tp: TopicPartition) -> bool:

@@ -64,6 +64,21 @@ def test_its_own_records_need_no_fetch(embedded):
     assert asyncio.run(run()) == ([b"0", b"1", b"2"], 0)
 
 
+def test_a_worker_that_wakes_is_not_current_by_a_receipt_from_before(embedded):
+    kafka = fresh_topics(embedded)
+
+    async def run():
+        async with open_hop(kafka) as hop:
+            await hop.write(1)
+            await hop.cycle()
+            assert hop.input.is_current(time.monotonic())
+            await hop.write(1, ours=False)
+            await hop.cycle(later_s=12)
+            return hop.input.is_current(time.monotonic() + 12)
+
+    assert not asyncio.run(run())
+
+
 @pytest.mark.parametrize("seed", range(3))
 def test_among_another_writers_records_none_is_lost_repeated_or_out_of_order(either_broker, seed):
     chance, kafka = random.Random(seed), fresh_topics(either_broker)
