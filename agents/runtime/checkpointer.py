@@ -22,6 +22,7 @@ COMMIT_S = 10  # between commits. None is made before a partition's first checkp
 # A backlog is checkpointed by volume, so that a crash repeats little of it, but at a small share of its traffic.
 BACKLOG_BYTES = 1_000_000
 BACKLOG_PER_CHECKPOINT_BYTE = 4
+BACKLOG_PACE = 2  # times real time: an agent that takes more than this between two checkpoints is in a backlog
 
 Holder = tuple[str, int]  # an agent and a partition
 
@@ -62,13 +63,22 @@ class Checkpointer:
 
     def is_due(self, now_s: float) -> bool:
         partition, much_bytes = self.partition, max(BACKLOG_BYTES, BACKLOG_PER_CHECKPOINT_BYTE * self.size)
-        if self.urgent or (partition.input.unsaved_bytes > much_bytes and not partition.input.is_current(now_s)):
+        if self.urgent or (partition.input.unsaved_bytes > much_bytes and self._is_in_backlog(now_s)):
             return True
+        if partition.has_unsaved_doubt and now_s - self.saved_s > COMMIT_S:
+            return True  # it may rest on the wall clock, and a replay would then not raise it
         if partition.input.unsaved_since_s is None:
             return bool(partition.beds) and now_s - self.saved_s > min(REFRESH_S, partition.worker.forget_after_s)
         every_s = min(partition.worker.checkpoint_s, COMMIT_S if self.begins_at is None else math.inf)
         shift_s = self._turn * every_s
         return (now_s + shift_s) // every_s > (partition.input.unsaved_since_s + shift_s) // every_s
+
+    def _is_in_backlog(self, now_s: float) -> bool:
+        """Its own, or an earlier agent's that it keeps up with. An agent is fed one message for each bed and second."""
+        partition = self.partition
+        live_records = len(partition.beds) * partition.worker.checkpoint_s
+        is_fed_fast = not partition.agent.is_first and partition.input.unsaved_records > BACKLOG_PACE * live_records
+        return is_fed_fast or not partition.input.is_current(now_s)
 
     def snapshot(self, now_s: float) -> list[Record]:
         """The records of a checkpoint. They may be written only once the partition's outbox is acknowledged."""
@@ -91,7 +101,7 @@ class Checkpointer:
         key = key_of(self._agent)
         records.append((key, seal(key, Summary(partition.input.note_saved(), len(partition.beds))), []))
         records += [(key_of(self._agent, name), None, []) for name in gone]
-        self.saved_s, self.urgent = now_s, False
+        self.saved_s, self.urgent, partition.has_unsaved_doubt = now_s, False, False
         return records
 
     def _forget(self, elapsed_s: float) -> list[bytes]:

@@ -18,7 +18,7 @@ class Input:
         self.floor = 0  # before this offset, the records of a bed that has no state were dealt with
         self.end = 0  # of the partition, as far as is known
         self.unsaved_since_s: float | None = None  # when the oldest record was taken that no checkpoint covers
-        self.unsaved_bytes = 0
+        self.unsaved_records = self.unsaved_bytes = 0
         self.current_since_s = self._current_at_s = -math.inf  # the last stretch of time with nothing left to take
         self._fetched: deque[ConsumerRecord] = deque()
 
@@ -54,6 +54,7 @@ class Input:
         while self._fetched:
             record = self._fetched.popleft()
             self.position = record.offset + 1
+            self.unsaved_records += 1
             self.unsaved_bytes += record.serialized_value_size
             yield record
 
@@ -74,5 +75,5 @@ class Input:
 
     def note_saved(self) -> int:
         """A checkpoint is being taken. Returns the offset up to which it covers the beds that have no state."""
-        self.unsaved_since_s, self.unsaved_bytes = None, 0
+        self.unsaved_since_s, self.unsaved_records, self.unsaved_bytes = None, 0, 0
         return max(self.floor, self.position)

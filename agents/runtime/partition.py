@@ -7,6 +7,7 @@ from aiokafka import ConsumerRecord
 from wardbeat.agents.runtime.agent import Agent
 from wardbeat.agents.runtime.bed import Bed
 from wardbeat.agents.runtime.checkpoint_format import SavedBed
+from wardbeat.agents.runtime.doubts import DOUBTS
 from wardbeat.agents.runtime.followers import CommandLog
 from wardbeat.agents.runtime.offsets import Input
 from wardbeat.agents.runtime.outbox import Outbox, Record
@@ -16,7 +17,7 @@ from wardbeat.pipeline.settings import StageSettings
 from wardbeat.schemas.dead_letter import KEPT_BYTES, DeadLetter
 from wardbeat.schemas.errors import BadMessage
 from wardbeat.schemas.message import Message, encode
-from wardbeat.schemas.results import utc
+from wardbeat.schemas.results import Advisory, utc
 from wardbeat.settings.worker import WorkerSettings
 
 _KEPT_KEY_BYTES = 1024
@@ -44,6 +45,7 @@ class Partition:
         self.beds: dict[bytes, Bed] = {}
         self.tally = Tally(agent.name)
         self.fed = 0  # messages for other agents in the batch at hand
+        self.has_unsaved_doubt = False  # one was raised or cleared since the last checkpoint
 
     def begin_bed(self, key: bytes, offset: int) -> Bed:
         return self.restore_bed(key, SavedBed(offset))
@@ -66,6 +68,7 @@ class Partition:
         """Send messages that are meant for no agent."""
         for message in messages:
             self.write(message.TOPIC, (key, encode(message), []))
+            self.has_unsaved_doubt |= isinstance(message, Advisory) and message.kind in DOUBTS
 
     def dead_letter(self, record: ConsumerRecord, error: BadMessage) -> None:
         name, key = self.agent.name, record.key and record.key[:_KEPT_KEY_BYTES]

@@ -86,6 +86,7 @@ class MemoryLog:
 
     def checkpoint(self, checkpointer, share=1.0, commit=True, after_s=0.0):
         records = checkpointer.snapshot(checkpointer.saved_s + after_s)
+        checkpointer.begins_at = 0
         self.flush(checkpointer)
         checkpointer.partition.outbox[topics.CHECKPOINTS, self.number] += records
         self.flush(checkpointer, share)

@@ -404,6 +404,20 @@ def test_a_clock_that_also_stamps_the_kafka_records_is_found_out(log, own, by_s)
     assert log.story("sensor_clock") == ["raised", "resolved"]
 
 
+def test_a_doubt_that_only_the_wall_clock_shows_outlives_a_crash(log, own):
+    """A replay has only the Kafka timestamps, by which a clock that jumps forward looks like a gap."""
+    for second, chunk in enumerate(own[:30] + shifted(own[30:70], 3600)):
+        log.feed([chunk], sent_ms=round(chunk.stamp_s * 1000))
+        if second == 15:
+            log.drain()
+        if second == 42:
+            log.restart()
+            log.drain(checkpoint=False)
+        log.wait(1)
+    assert log.story("sensor_clock") == ["raised"]
+    assert log.doubted()[-1] == "sensor_clock"
+
+
 def test_a_recording_played_twice_and_a_late_backlog_are_no_doubt(log, own):
     log.play(shifted(own[:140], -1e7) + shifted(own[:30], -1e7, stream="again"))
     log.play(shifted(own[:30], 170, stream="live"))

@@ -210,3 +210,16 @@ def test_the_first_checkpoint_comes_soon_and_then_the_agents_take_turns_once_a_m
 
 def test_a_backlog_is_checkpointed_by_its_volume():
     assert len(due_times(MemoryLog().checkpointers["score"], 120, is_current=False)) >= 10
+
+
+@pytest.mark.parametrize(("seconds", "is_due"), [(50, False), (150, True)])
+def test_an_agent_that_keeps_up_with_a_backlog_is_checkpointed_by_volume_too(chunks, monkeypatch, seconds, is_due):
+    """Or a crash would repeat hours of its results, which is more than a subscriber or the server remembers."""
+    monkeypatch.setattr("wardbeat.agents.runtime.checkpointer.BACKLOG_BYTES", 1000)
+    log = MemoryLog(checkpoint_s=50)
+    log.feed(chunks[: 3 * seconds])
+    checkpointer = log.drain(checkpoint=False).checkpointers["vitals"]
+    input = checkpointer.partition.input
+    input.note_answer(input.unsaved_since_s)
+    assert input.is_current(input.unsaved_since_s) and input.unsaved_bytes > 1000
+    assert checkpointer.is_due(input.unsaved_since_s) == is_due
