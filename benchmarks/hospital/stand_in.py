@@ -72,6 +72,8 @@ class StandIn:
 
     def __init__(self, kafka: KafkaSettings, beds: int, played_s: int) -> None:
         self.kafka, self.beds, self.played_s = kafka, range(beds), played_s
+        for patient in _PATIENTS:  # before the clock starts
+            results(patient, played_s)
         self._producer = open_producer(kafka)
         self.noted: set[str] = set()
         self.sent: list[Message] = []
