@@ -26,8 +26,10 @@ lint: .venv/installed-dev
 	$(BIN)/mypy
 	$(BIN)/lint-imports --no-logo
 
+# ARGS names some parts of the first benchmark, to measure only those.
 bench: .venv/installed-dev
 	$(BIN)/python -m benchmarks.performance $(ARGS)
+	$(if $(ARGS),,$(BIN)/python -m benchmarks.hospital)
 
 $(BIN)/pip:
 	$(PYTHON) -m venv .venv
