@@ -27,7 +27,7 @@ STAGGER_S = 23  # the beds begin within this time, so that their periodic work d
 
 
 def scenario(patient: int) -> Scenario:
-    return Scenario(seed=900 + patient, heart_rate_bpm=56 + 5 * patient, movements_per_hour=6)
+    return Scenario(seed=900 + patient, heart_rate_bpm=56 + 5 * (patient % PATIENTS), movements_per_hour=6)
 
 
 @cache
@@ -62,6 +62,7 @@ class Ward:
     parts: int = 1  # chunks in a second
     head_start_s: int = 0  # the first seconds are overdue, and so are sent at once
     stagger_s: int = STAGGER_S
+    patients: int = PATIENTS
     sent_s: dict[tuple[int, int], float] = field(default_factory=dict)
     received: dict[int, list[tuple[float, bytes]]] = field(default_factory=lambda: defaultdict(list))
     slowest_send_s: float = 0.0  # how far the sender itself fell behind
@@ -72,6 +73,8 @@ class Ward:
         self._consumer = confluent_kafka.Consumer(client | {"group.id": "unused", "enable.auto.commit": False})
         topic = self.kafka.topic(topics.VALIDATED)
         self._consumer.assign([confluent_kafka.TopicPartition(topic, p, 0) for p in range(self.kafka.partitions)])
+        for patient in range(self.patients):  # before the clock starts
+            samples(patient)
         self._began_s, self._stamp_s, self._turn = 0.0, int(time.time()) - self.head_start_s, 0
 
     @property
@@ -81,7 +84,7 @@ class Ward:
     def _expected(self, bed: int) -> list[tuple[int, float, float]]:
         """With the ward's second, not the bed's."""
         late_s = bed % self.stagger_s
-        rows = expected(bed % PATIENTS, self.seconds)
+        rows = expected(bed % self.patients, self.seconds)
         return [(second + late_s, *interval) for second, *interval in rows if second + late_s < self.seconds]
 
     def send_until(self, second: int, in_real_time: bool = True) -> None:
@@ -113,7 +116,7 @@ class Ward:
             time=utc(stamp_s),
             channels=4,
             dtype="int16",
-            samples=samples(bed % PATIENTS)[:, part * length : (part + 1) * length].tobytes(),
+            samples=samples(bed % self.patients)[:, part * length : (part + 1) * length].tobytes(),
         )
         self._producer.produce(self.kafka.topic(topics.RAW), encode(chunk), chunk.bed)
 

@@ -71,13 +71,14 @@ def _stream(ward: Ward, settle_s: int, *meters: Callable[[], np.ndarray]) -> lis
 
 
 def _live(
-    kafka: Kafka, beds: int, seconds: int = MEASURE_S, settle_s: int = SETTLE_S, parts: int = 1, apart: bool = False
+    kafka: Kafka, beds: int, seconds: int = MEASURE_S, settle_s: int = SETTLE_S, apart: bool = False, **load: int
 ) -> Figures:
+    """`load` has further fields of the `Ward`."""
     names = fresh_topics(kafka.address, partitions=PARTITIONS)
     agents = [(name,) for name in AGENT_NAMES] if apart else [AGENT_NAMES]
     with (
         _workers(names, *agents) as workers,
-        closing(Ward(names, beds, settle_s + seconds, parts, head_start_s=settle_s - LIVE_S)) as ward,
+        closing(Ward(names, beds, settle_s + seconds, head_start_s=settle_s - LIVE_S, **load)) as ward,
     ):
         settle_s = ward.settle(settle_s, lambda: sum(w.metric("wardbeat_lag_messages") for w in workers) < beds)
         pids = [worker.process.pid for worker in workers]
@@ -109,8 +110,9 @@ def _relay(kafka: Kafka, kind: str) -> float:
 
 
 def beside_faust(kafka: Kafka) -> Figures:
-    own = _live(kafka, BEDS, settle_s=GROWN_S)
-    relays = {f"{kind}_us": _relay(kafka, kind) for kind in ("faust", "aiokafka")}
+    """Each bed has a patient of its own here, because the checkpoints of like beds would compress too well."""
+    own = _live(kafka, BEDS, settle_s=GROWN_S, patients=BEDS)
+    relays = {f"{kind}_us": _relay(kafka, kind) for kind in ("faust", "aiokafka", "aiokafka_slow")}
     return {"wardbeat_us": own["cpu_us"][0], "bytes": own["bytes"], **relays}
 
 

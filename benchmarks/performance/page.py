@@ -59,6 +59,7 @@ def _ratios(found: dict[str, Any]) -> str:
         faster("All stages, 4 channels", stages["stages_us"], "numpy CLIE, one channel", stages["numpy_us"]),
         share(f"Worker, all agents, {BEDS} beds", hops["wardbeat_us"], "stock Faust", hops["faust_us"], "µs"),
         share("The same", hops["wardbeat_us"], "plain aiokafka", hops["aiokafka_us"], "µs"),
+        share("The same", hops["wardbeat_us"], "slow aiokafka", hops["aiokafka_slow_us"], "µs"),
         share("Written for a bed", sum(written.values()), "its chunks", written[topics.RAW], "B/s"),
         share("First start, with compiling", start["cold_s"], RELEASE, start["released_cold_s"], "s"),
         share("Worker at 400 beds", scaling["many_us"], "at 40 beds", scaling["few_us"], "µs"),

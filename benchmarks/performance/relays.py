@@ -1,7 +1,7 @@
 """The yardsticks: stock Faust and plain aiokafka, passing messages over the same hops and doing nothing else.
 
 They pass on the sensor's own chunk, which is about as large as the waveforms between Wardbeat's first agents, and write
-no checkpoints and no HRV. Run as `python -m benchmarks.performance.relays faust|aiokafka BROKER PREFIX FOLDER`.
+no checkpoints and no HRV. Run as `python -m benchmarks.performance.relays KIND BROKER PREFIX FOLDER`.
 """
 
 import asyncio
@@ -10,6 +10,7 @@ from collections.abc import Iterator
 from itertools import count
 from typing import Any
 
+from wardbeat.agents.runtime.consumer import ENOUGH_FETCH_BYTES, HOP_MS, ONLY_HOP_MS
 from wardbeat.schemas import topics
 
 HOPS = (
@@ -56,16 +57,14 @@ def run_faust(broker: str, prefix: str, folder: str) -> None:
     app.main()
 
 
-async def run_aiokafka(broker: str, prefix: str) -> None:
-    """With fetches batched as between two workers: by default, it would make a request for nearly every message."""
+async def run_aiokafka(broker: str, prefix: str, wait_ms: int) -> None:
+    """With its fetches batched: by default, it would make a request for nearly every message."""
     from aiokafka import AIOKafkaConsumer, AIOKafkaProducer
-
-    from wardbeat.agents.runtime.consumer import ENOUGH_FETCH_BYTES, HOP_MS
 
     names = [prefix + topic for topic in HOPS]
     options = {"bootstrap_servers": broker, "group_id": prefix + "plain", "auto_offset_reset": "earliest"}
     async with (
-        AIOKafkaConsumer(*names, **options, fetch_min_bytes=ENOUGH_FETCH_BYTES, fetch_max_wait_ms=HOP_MS) as consumer,
+        AIOKafkaConsumer(*names, **options, fetch_min_bytes=ENOUGH_FETCH_BYTES, fetch_max_wait_ms=wait_ms) as consumer,
         AIOKafkaProducer(bootstrap_servers=broker, acks="all", linger_ms=50) as producer,
     ):
         while True:
@@ -80,4 +79,4 @@ if __name__ == "__main__":
     if kind == "faust":
         run_faust(broker, prefix, folder)
     else:
-        asyncio.run(run_aiokafka(broker, prefix))
+        asyncio.run(run_aiokafka(broker, prefix, {"aiokafka": HOP_MS, "aiokafka_slow": ONLY_HOP_MS}[kind]))
