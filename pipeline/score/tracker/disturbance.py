@@ -3,6 +3,7 @@
 import numpy as np
 
 from wardbeat.pipeline.score.is_heart import SAME_RATE, SLOWEST_FOOT_BPM
+from wardbeat.pipeline.score.tracker import miscount
 from wardbeat.pipeline.score.tracker.clues import is_echo, keeps_time
 from wardbeat.pipeline.score.tracker.history import Excerpt
 from wardbeat.pipeline.score.tracker.learning import learn
@@ -20,9 +21,7 @@ BRIEF_EVIDENCE, BRIEF_INTERVALS = 9.0, 3  # enough where each interval is in ste
 IN_STEP = 0.08  # of the known interval
 FASTER = 1.25  # in rate: more than breathing sways a heart
 KNOCKING_NEEDS_S = 6  # to learn a stroke
-ERRATIC = (
-    0.4  # a heart with this share of erratic intervals outruns itself all the time, and has no rhythm to know it by
-)
+ERRATIC = 0.4  # a heart with this share of erratic intervals has no rhythm to know it by
 LAST_INTERVALS, LEAST_SIZE = 4, 0.45  # the size is a share of the known beat's
 FLOOR = 0.01  # of the whitening: low, since nearly all the power may be the disturbance's
 
@@ -74,13 +73,19 @@ def keeps_its_rhythm(heart: Model, excerpt: Excerpt) -> bool:
     return len(steps) >= BRIEF_INTERVALS and steps.max() <= IN_STEP and heart.evidence(track) > BRIEF_EVIDENCE
 
 
+def still_fits(heart: Model, excerpt: Excerpt) -> bool:
+    """Not if the template matches every other beat, or a pump. So a paced heart has to be searched for anew."""
+    track = heart.follow(excerpt)
+    return not keeps_time(track) and not miscount.inspect(track.table)[0]
+
+
 def under_shaking(known: Model, sources: Sources, newest: Excerpt) -> Sources | None:
     """The known heart through a filter, if it goes on beat for beat under something far louder."""
     newest = sources.cleaned(newest)
     if not is_drowned(known, newest):
         return None
     heart = deafened(known, newest)
-    goes = keeps_its_rhythm(heart, newest) and not keeps_time(heart.follow(newest))
+    goes = keeps_its_rhythm(heart, newest) and still_fits(heart, newest)
     return Sources(heart, sources.machine, uneven=sources.uneven) if goes else None
 
 

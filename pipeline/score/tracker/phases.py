@@ -16,7 +16,7 @@ import numpy as np
 from msgspec.structs import replace
 
 from wardbeat.pipeline.score.is_heart import SOME_MEMORY, is_knocking, is_lifelike
-from wardbeat.pipeline.score.tracker import clues, miscount
+from wardbeat.pipeline.score.tracker import clues
 from wardbeat.pipeline.score.tracker.counting.counter import Counter
 from wardbeat.pipeline.score.tracker.disturbance import (
     ERRATIC,
@@ -28,6 +28,7 @@ from wardbeat.pipeline.score.tracker.disturbance import (
     keeps_its_rhythm,
     outruns,
     same_rate,
+    still_fits,
     under_knocking,
     under_shaking,
 )
@@ -205,7 +206,7 @@ def _fall_back(state: TrackerState) -> None:
     heart, newest = state.former or state.sources.heart, _newest(state, NEWCOMER_ON_S)
     if newest.clear_s < RESUME_NEEDS_CLEAR_S:
         return
-    if Trial.of(heart, newest).convincing and keeps_its_rhythm(heart, newest) and _still_fits(heart, newest):
+    if Trial.of(heart, newest).convincing and keeps_its_rhythm(heart, newest) and still_fits(heart, newest):
         heart.fits = 1
         state.sources, state.counter, state.former = Sources(heart), None, None
         _lock(state)
@@ -275,7 +276,7 @@ def _resume(state: TrackerState, sources: Sources) -> None:
         fits = goes_on(heart, excerpt)
     else:
         fits = Trial.of(heart, excerpt).convincing
-    if fits and _still_fits(heart, excerpt):
+    if fits and still_fits(heart, excerpt):
         if heart is sources.heart:
             heart.fits = 1  # the posture may differ a little
         sources.heart = heart
@@ -308,7 +309,7 @@ def _search(state: TrackerState) -> None:
         if state.phase == "following" and trial.share > ALONE and state.recent_yield > GOOD_YIELD:
             state.schedule.confirmed(now_s)
             return
-        if state.phase == "resuming" and passes(trial, held.heart, excerpt, band) and _still_fits(held.heart, cleaned):
+        if state.phase == "resuming" and passes(trial, held.heart, excerpt, band) and still_fits(held.heart, cleaned):
             _lock(state)
         to_beat = BETTER * trial.power if state.phase == "following" else 0.0
     heart = state.former or (held.heart if held else None)
@@ -350,9 +351,3 @@ def _act_on(state: TrackerState, found: Finding, to_beat: float) -> None:
         state.machine_heard = True
         if now_s - state.drowned_s > FORGET_S:  # or else the heart may be behind it
             state.phase, state.sources = "searching", None
-
-
-def _still_fits(heart: Model, excerpt: Excerpt) -> bool:
-    """A pump can match the template of a patient who has left, so a paced heart has to be searched for anew."""
-    track = heart.follow(excerpt)
-    return not clues.keeps_time(track) and not miscount.inspect(track.table)[0]
