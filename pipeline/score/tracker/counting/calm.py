@@ -19,7 +19,8 @@ from wardbeat.schemas.frames import WORKING_RATE_HZ, Interval
 _ROW = 16  # plain intervals before the counter rests
 _LONGEST_REST_S = 36.0  # so that its templates keep up with the beat
 _LEAST_QUALITY, _LEAST_MEAN_QUALITY = 0.9, 0.985
-_GAIN = 0.1  # of an interval in the mean quality
+_ALIKE_MS, _DISAGREES_MS = 5.0, 25.0  # between their intervals: on average, and for a single one
+_GAIN = 0.1  # of an interval in a running mean
 _SHORTEST_S, _LONGEST_S = 0.52, 1.3  # a faster beat overlaps the next, and a slower rhythm may hide beats
 _LARGEST_STEP = 1.17  # from one interval to the next; a premature beat makes a larger one
 _SMALLEST, _LARGEST = 0.55, 1.7  # size of a beat
@@ -33,23 +34,28 @@ class Calm(msgspec.Struct, array_like=True):
 
     in_a_row: int = 0
     quality: float = 0.9  # their running mean, which the model's intervals get
-    counted_s: float = 0.0  # the end of the last of them
+    apart_ms: float = 0.0  # the running mean of how far those differ from them
+    counted_s: float = 0.0  # the end of the last that was counted
     model_s: float = 0.0  # where the model has the beat that was last reported
 
-    def note(self, intervals: list[Interval], agreed: bool, model_s: float) -> None:
-        """Take the counter's intervals, whether the model had the same beats, and its time for the last."""
-        for interval in intervals:
-            plain = agreed and interval.quality > _LEAST_QUALITY and not interval.premature
-            self.in_a_row = self.in_a_row + 1 if plain else 0
+    def note(self, intervals: list[Interval], models_s: np.ndarray) -> None:
+        """Take the counter's intervals, and where the model has their beats."""
+        for interval, length_s in zip(intervals, np.diff(models_s).tolist(), strict=False):
+            apart_ms = min(abs(interval.ibi_ms - 1000 * length_s), _DISAGREES_MS)
+            self.apart_ms += _GAIN * (apart_ms - self.apart_ms)
             self.quality += _GAIN * (interval.quality - self.quality)
-            self.counted_s = interval.time_s
-        self.model_s = model_s
+            plain = apart_ms < _DISAGREES_MS and interval.quality > _LEAST_QUALITY and not interval.premature
+            self.in_a_row = self.in_a_row + 1 if plain else 0
+        self.counted_s = self.model_s = float(models_s[-1])
+
+    def may_rest(self, now_s: float) -> bool:
+        plain = self.in_a_row >= _ROW and self.quality > _LEAST_MEAN_QUALITY and self.apart_ms < _ALIKE_MS
+        return plain and now_s - self.counted_s <= _LONGEST_REST_S
 
     def beats_s(self, excerpt: Excerpt, track: Track, lead: int, last_length_s: float) -> list[float]:
         """The model's beats from the last reported one on, if they are all plain. Otherwise none."""
         end_s = excerpt.start_s + len(excerpt.clear) / WORKING_RATE_HZ
-        rests = self.in_a_row >= _ROW and self.quality > _LEAST_MEAN_QUALITY
-        if not rests or end_s - self.counted_s > _LONGEST_REST_S or excerpt.start_s + excerpt.clear_s < end_s:
+        if not self.may_rest(end_s) or excerpt.start_s + excerpt.clear_s < end_s:
             return []
         origin_s = excerpt.start_s + lead / WORKING_RATE_HZ
         times_s: list[float] = _plain_beats_s(track.table, origin_s, self.model_s, end_s - _UNSEEN_S).tolist()

@@ -56,6 +56,7 @@ _REHEARSED_S = 9.0  # a first excerpt this long is learnt from before it is judg
 _LEAST_AGREEMENT = 0.5  # with the model's beats; two unrelated rows of beats agree by less
 _LEAST_SIZE = 0.45
 _OTHER_RATE = 1.5  # the factor between two rates of which one skips beats
+_RACING = 46.0  # samples: 130 a minute
 _SURE, _FULL_SIZE = 0.9, 0.8  # the mean chance and size of beats among which none is a mere wave
 _FRAGMENT = 0.42  # of the usual interval: a shorter one that is not sure is a twitch or a tremor
 _LIKELY_MERGED, _ROOMY = 0.3, 1.2  # with a smaller chance, or fewer usual intervals, no beat is added to the count
@@ -124,7 +125,7 @@ class Counter(msgspec.Struct):
     def follows(self, heart: Model, channels: np.ndarray) -> bool:
         """Whether it still counts the source that the model is of. A model that skips beats is no witness."""
         has_begun_to_race = _OTHER_RATE * heart.habit.usual < min(self._usual, self.model_usual)
-        if (has_begun_to_race and heart.habit.usual < prior.SYSTOLE) or self.channels.tolist() != channels.tolist():
+        if (has_begun_to_race and heart.habit.usual < _RACING) or self.channels.tolist() != channels.tolist():
             return False
         skips = self._outruns(heart)
         return bool(self.lately.agreement > _LEAST_AGREEMENT or (skips and self.lately.size > _LEAST_SIZE))
@@ -196,11 +197,13 @@ class Counter(msgspec.Struct):
         if setting.from_chest:
             places -= timing.ejection_delays(row[AT], last_length, matcher.prior)
         halves, verdicts = timing.halves(row, agrees, matcher.prior.near_last), quality.judge(clues, quality.NETWORK)
+        if heart.habit.usual < _RACING and self.lately.agreement > _LEAST_AGREEMENT:
+            quality.believe_the_count(verdicts)
         verdicts[halves] = np.eye(verdicts.shape[1])[quality.SPLIT]
         self.anchor = anchor
         intervals = self._tell(padded, row, places, final, matcher.prior, verdicts)
-        model_s = padded.origin_s + (float(row[AT, final[-1]]) + delay) / WORKING_RATE_HZ
-        self.calm.note(intervals, bool(agrees[final.start : final.stop].all()), model_s)
+        their_places = timing.nearest(others, row[AT, final.start - 1 : final.stop] + delay)
+        self.calm.note(intervals, padded.origin_s + their_places / WORKING_RATE_HZ)
         self._remember(row, final, clues, sways, halves)
         self._learn(beats, row, final, matcher)
         return intervals

@@ -64,6 +64,7 @@ OWN_CLUES = (
 CLUES = OWN_CLUES + Setting._fields + History._fields
 LEFTOVER = CLUES.index("leftover_inside")
 _OWN = len(OWN_CLUES)
+_DOUBT_KEPT = 0.4
 _AHEAD = 250  # samples
 _AROUND, _FAR_AROUND = 15, 80
 
@@ -175,6 +176,15 @@ def _describe(
         )
         for clue in range(_OWN):
             rows[k, clue] = clues[clue]
+
+
+def believe_the_count(verdicts: np.ndarray) -> None:
+    """Amend the verdicts on a racing rhythm that the search has found too, and has tested against half its rate.
+
+    Such beats are weak and crowded, so each interval alone looks like part of one. It is more likely badly timed.
+    """
+    verdicts[:, MISTIMED] += (1 - _DOUBT_KEPT) * verdicts[:, SPLIT]
+    verdicts[:, SPLIT] *= _DOUBT_KEPT
 
 
 @kernel

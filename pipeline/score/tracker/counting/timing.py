@@ -132,6 +132,11 @@ def agreement(places: np.ndarray, others: np.ndarray) -> tuple[np.ndarray, float
     return agrees, min((best + 1) / (len(others) + 1), 1.0), delay
 
 
+def nearest(places: np.ndarray, wanted: np.ndarray) -> np.ndarray:
+    """For each that is wanted, the nearest of the places; 0 if there are none."""
+    return places[np.abs(places - wanted[:, None]).argmin(axis=1)] if len(places) else np.zeros(len(wanted))
+
+
 @kernel
 def _has(places: np.ndarray, wanted: float) -> bool:
     found = False

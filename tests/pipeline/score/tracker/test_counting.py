@@ -12,6 +12,8 @@ from benchmarks.false_alerts import restless_patient
 from benchmarks.fit_methods import correct
 from tests.pipeline.score.tracker.test_tracker import found_in, run
 from wardbeat.pipeline.score.tracker.counting import counter
+from wardbeat.pipeline.score.tracker.counting.calm import Calm
+from wardbeat.schemas.frames import Interval
 from wardbeat.simulator import Episode, Scenario, simulate
 
 
@@ -89,3 +91,16 @@ def test_a_single_premature_beat_wakes_it(kind, seed):
     found, beats_s = run(seed, 80, heart_rate_bpm=64, episodes=(Episode(kind, 55, 1, 1.0),))
     assert correct(found.ends_s, found.ibis_s, beats_s).mean() > 0.97
     assert np.sum(found.ibis_s < 0.75) == np.sum(np.diff(beats_s) < 0.75) == 1
+
+
+@pytest.mark.parametrize(("jitter_s", "rests"), [(0.0, True), (0.008, False)])
+def test_it_rests_only_while_the_model_times_the_beats_as_it_does(jitter_s, rests):
+    calm, beats_s = Calm(), np.arange(60.0)
+    calm.note([Interval(time_s, 1000.0, 1.0) for time_s in beats_s[1:]], beats_s + jitter_s * (beats_s % 2))
+    assert calm.may_rest(62.0) == rests
+
+
+def test_doubt_about_each_beat_does_not_hide_fast_fibrillation(shared):
+    vitals = wardbeat.analyze(shared / "scenes" / "fast-fibrillation-1.edf").vitals
+    recent = [each.recent_heart_rate_bpm for each in vitals if 205 <= each.time_s <= 225]
+    assert recent == pytest.approx([154] * 5, rel=0.12)
