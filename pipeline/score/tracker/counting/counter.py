@@ -72,8 +72,8 @@ class Lately(msgspec.Struct, array_like=True):
     noise: float = 1.0  # the variance that the normal template meets in the whitened signal without its beats
     power: float = 0.0  # see `Matcher`
     sway: float = 4.0  # see `timing.pull`
-    pull: float = 0.0
-    delay: float = 0.0  # see `Templates`
+    pull: float = 0.0  # the last that it gave
+    delay: float = 0.0  # see `Templates`; 0 until the first count
     chance: float = 0.8
     leftover: float = 0.3
     size: float = 1.0
@@ -99,7 +99,7 @@ class Counter(msgspec.Struct):
 
     @classmethod
     def of(cls, heart: Model, channels: np.ndarray, before: "Counter | None" = None) -> "Counter":
-        """Where the model skips beats that the counter `before` was sure of, the new one starts at their rate."""
+        """The new counter keeps the pauses of the one `before`, and its rate where the model skips its sure beats."""
         usual = float(heart.habit.usual)
         if before and before.lately.chance > _SURE and before.lately.size > _FULL_SIZE and before._outruns(heart):
             usual = before._usual
@@ -154,7 +154,7 @@ class Counter(msgspec.Struct):
                 break
             anchor.time_s, anchor.told_s, anchor.size = anchor.time_s + length_s, anchor.told_s + length_s, 1.0
             intervals.append(Interval(anchor.told_s, 1000 * length_s, self.calm.quality, beats=1.0))
-        self.calm.model_s = beats_s[len(intervals)]
+        self.calm.model_s, self.mending = beats_s[len(intervals)], max(self.mending - len(intervals), 0)
         self._add_recent([(each.ibi_ms * WORKING_RATE_HZ / 1000, NORMAL, NORMAL, 1.0) for each in intervals])
         return intervals
 
@@ -188,14 +188,7 @@ class Counter(msgspec.Struct):
         self.pauses.learn(beats, row, final)
         setting = self._setting(matcher)
         clues = quality.describe(beats, agrees, last_length, setting, self.pauses.history())
-        self.lately.pull = timing.pull(math.exp(setting.log_timing_noise), self.lately.sway)
-        if row[SHAPE].any() or not self.lately.delay:
-            self.lately.delay += (_DELAY_GAIN if self.lately.delay else 1) * (
-                matcher.templates.delay - self.lately.delay
-            )
-        places, sways = timing.refine(beats, matcher.templates._replace(delay=self.lately.delay), self.lately.pull)
-        if setting.from_chest:
-            places -= timing.ejection_delays(row[AT], last_length, matcher.prior)
+        places, sways = self._time(beats, matcher, setting, last_length)
         halves, verdicts = timing.halves(row, agrees, matcher.prior.near_last), quality.judge(clues, quality.NETWORK)
         if heart.habit.usual < _RACING and self.lately.agreement > _LEAST_AGREEMENT:
             quality.believe_the_count(verdicts)
@@ -207,6 +200,21 @@ class Counter(msgspec.Struct):
         self._remember(row, final, clues, sways, halves)
         self._learn(beats, row, final, matcher)
         return intervals
+
+    def _time(
+        self, beats: Beats, matcher: Matcher, setting: quality.Setting, last_length: float
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The places and sways of `timing.refine`, on the chest without the delay of each ejection."""
+        lately, row = self.lately, beats.table[:, beats.path]
+        lately.pull = timing.pull(math.exp(setting.log_timing_noise), lately.sway)
+        if not lately.delay:
+            lately.delay = matcher.templates.delay
+        elif row[SHAPE].any():
+            lately.delay += _DELAY_GAIN * (matcher.templates.delay - lately.delay)
+        places, sways = timing.refine(beats, matcher.templates._replace(delay=lately.delay), lately.pull)
+        if setting.from_chest:
+            places -= timing.ejection_delays(row[AT], last_length, matcher.prior)
+        return places, sways
 
     def _matcher(self, heart: Model) -> Matcher:
         templates = whiten(self.shapes, heart.taps)
