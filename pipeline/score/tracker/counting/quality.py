@@ -64,7 +64,7 @@ OWN_CLUES = (
 CLUES = OWN_CLUES + Setting._fields + History._fields
 LEFTOVER = CLUES.index("leftover_inside")
 _OWN = len(OWN_CLUES)
-_DOUBT_KEPT = 0.4
+_SECOND_WITNESS = 8.0  # divides the odds of a split. The search errs too, so a sure verdict stands.
 _AHEAD = 250  # samples
 _AROUND, _FAR_AROUND = 15, 80
 
@@ -183,8 +183,9 @@ def believe_the_count(verdicts: np.ndarray) -> None:
 
     Such beats are weak and crowded, so each interval alone looks like part of one. It is more likely badly timed.
     """
-    verdicts[:, MISTIMED] += (1 - _DOUBT_KEPT) * verdicts[:, SPLIT]
-    verdicts[:, SPLIT] *= _DOUBT_KEPT
+    before = verdicts[:, SPLIT].copy()
+    verdicts[:, SPLIT] = before / (before + _SECOND_WITNESS * (1 - before))
+    verdicts[:, MISTIMED] += before - verdicts[:, SPLIT]
 
 
 @kernel

@@ -102,5 +102,10 @@ def test_it_rests_only_while_the_model_times_the_beats_as_it_does(jitter_s, rest
 
 def test_doubt_about_each_beat_does_not_hide_fast_fibrillation(shared):
     vitals = wardbeat.analyze(shared / "scenes" / "fast-fibrillation-1.edf").vitals
-    recent = [each.recent_heart_rate_bpm for each in vitals if 205 <= each.time_s <= 225]
+    recent = [each.recent_heart_rate_bpm for each in vitals if 210 <= each.time_s <= 230]  # it begins at 180 s
     assert recent == pytest.approx([154] * 5, rel=0.12)
+
+
+def test_a_search_that_takes_waves_for_beats_shows_no_racing_rate(shared):
+    vitals = wardbeat.analyze(shared / "rhythms" / "103-3.edf").vitals
+    assert max(each.heart_rate_bpm or 0 for each in vitals) < 80  # the heart beats about 70 times a minute
