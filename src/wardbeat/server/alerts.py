@@ -164,12 +164,18 @@ class AlertBook:
     def review(self, alert_ids: list[str], look_back: Callable[[AlertView, float], Hindsight], now_s: float) -> None:
         """Take in what `look_back` says of each, given the time of its end."""
         for alert_id in alert_ids:
-            if (entry := self._entries.get(alert_id)) and (view := entry.view()):
-                ended_s = entry.ended_by.time.timestamp() if entry.ended_by else entry.cleared_s
-                entry.hindsight = look_back(view, ended_s)
-                self._file(alert_id)
-                if abs(now_s - ended_s) > VITALS_FOLLOW_S:
-                    self._to_review.discard(alert_id)
+            ended_s = self.look_back_at(alert_id, look_back)
+            if ended_s is not None and abs(now_s - ended_s) > VITALS_FOLLOW_S:
+                self._to_review.discard(alert_id)
+
+    def look_back_at(self, alert_id: str, look_back: Callable[[AlertView, float], Hindsight]) -> float | None:
+        """The same for one, which stays to be reviewed. Returns the time of its end."""
+        if not ((entry := self._entries.get(alert_id)) and (view := entry.view())):
+            return None
+        ended_s = entry.ended_by.time.timestamp() if entry.ended_by else entry.cleared_s
+        entry.hindsight = look_back(view, ended_s)
+        self._file(alert_id)
+        return ended_s
 
     def forget(self, published_before_s: float) -> None:
         """An open alert is kept however old it is, and so is an unseen one.

@@ -67,6 +67,8 @@ class Series:
     def _where(self, column: str, start_s: float, stop_s: float) -> Rows:
         blocks = [it for it in self._blocks if it.spans[column][0] <= stop_s and it.spans[column][1] >= start_s]
         rows = joined([*(block.rows() for block in blocks), self._open_rows()])
+        if column == "published":  # or a repeat would pass for news, where its first is from before the span
+            rows = in_order(rows)
         return in_order(rows.compress((rows[column] >= start_s) & (rows[column] <= stop_s)))
 
     def _compress(self) -> None:
@@ -102,10 +104,10 @@ def joined(parts: list[Rows]) -> Rows:
 
 
 def in_order(rows: Rows) -> Rows:
-    """Oldest first, with no repeats."""
+    """Oldest first, and each only as it was first published."""
     if (rows["time"][1:] > rows["time"][:-1]).all():
         return rows
-    rows = rows.take(np.lexsort((rows["id"], rows["time"])))
+    rows = rows.take(np.lexsort((rows["published"], rows["id"], rows["time"])))
     first = np.ones(len(rows), bool)
     first[1:] = (rows["time"][1:] != rows["time"][:-1]) | (rows["id"][1:] != rows["id"][:-1])
     return rows.compress(first)

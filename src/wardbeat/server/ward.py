@@ -17,7 +17,7 @@ from wardbeat.schemas.message import Message
 from wardbeat.schemas.results import Alarm, AlertKind, Hrv, Ibi, Priority, Vitals, utc
 from wardbeat.schemas.trends import Trend
 from wardbeat.schemas.worker_status import SILENT_AFTER_S, WorkerStatus
-from wardbeat.server.alerts import MOST_CLOSED, AlertBook
+from wardbeat.server.alerts import MOST_CLOSED, VITALS_FOLLOW_S, AlertBook
 from wardbeat.server.bed import Bed
 from wardbeat.server.care import WardCare
 from wardbeat.server.earlier_alerts import EarlierAlerts
@@ -52,6 +52,7 @@ class Ward:
         self.alarms_heard = 0  # with acknowledgements
         self.next_alarm = asyncio.Event()  # is set for an instant at each
         self._methods_s: dict[str, float] = {}  # when a worker last named each
+        self._just_cleared_s: dict[str, float] = {}  # when each clear was heard, while the history is being read
 
     def hear(self, message: Message, partition: int, published_s: float) -> None:
         """Take a message that was written since the server's start."""
@@ -65,6 +66,8 @@ class Ward:
             self._announce_alarm()
             if isinstance(message, Alarm):
                 self.list_bed(message.bed, partition, published_s)
+                if message.state == "cleared" and not self.history_loaded:
+                    self._just_cleared_s[message.alert_id] = now_s
         elif bed := self._keep(message, partition, published_s):
             if isinstance(message, Timeline):
                 bed.partition = partition
@@ -230,6 +233,11 @@ class Ward:
         self.alerts.obey(self.care.desk.cares.book.given)
         if self.history_loaded:
             self.alerts.review(self.alerts.to_review(), self._hindsight, time.time())
+        # A hospital's history takes an hour to read, and one that got worse must not vanish from the screen meanwhile.
+        for alert_id, heard_s in list(self._just_cleared_s.items()):
+            self.alerts.look_back_at(alert_id, self._hindsight)
+            if time.monotonic() - heard_s > VITALS_FOLLOW_S:
+                del self._just_cleared_s[alert_id]
 
     def _hindsight(self, alert: AlertView, ended_s: float) -> Hindsight:
         bed = self.beds.get(alert.bed)

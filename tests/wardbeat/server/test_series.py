@@ -47,6 +47,15 @@ def test_compression_changes_no_answer(numbers, start, stop, forgotten):
     assert list(series.published_between(start, stop)["time"]) == [it for it in kept if start <= 60 - it <= stop]
 
 
+@given(st.permutations([100, 160, 170]))
+def test_a_repeat_counts_as_published_when_it_first_was(published):
+    series = Series(LAYOUT, keep_s=100)
+    for published_s in published:
+        series.add(99, "same", published_s, 1)
+    assert list(series.between(*ALWAYS)["published"]) == [100]
+    assert [len(series.published_between(start_s)) for start_s in (100, 101)] == [1, 0]
+
+
 def test_an_interval_takes_under_ten_bytes_and_comes_back_as_it_was():
     kept, random = history.History(86400), np.random.default_rng(0)
     lengths_ms = random.uniform(400, 1200, 50_000).round(1).tolist()

@@ -145,6 +145,35 @@ def test_one_that_got_worse_after_its_acknowledgement_and_ended_is_missed(night,
     assert ward.unseen_alerts() == []
 
 
+def test_one_that_ends_while_the_history_is_being_read_is_missed_at_once(night):
+    night.acknowledge(raised := night.hear(alert("a", evidence={"heart_rate_bpm": 140})))
+    night.measure(10, recent_heart_rate_bpm=170)
+    assert night.state() == (True, "worse")
+    night.hear(cleared(raised, reason="resolved"))
+    assert [view.reminder for view in night.ward.unseen_alerts()] == ["worse"]
+
+
+def test_one_that_ends_before_its_vitals_have_been_read_is_judged_again_with_them(night):
+    night.acknowledge(raised := night.hear(alert("a", evidence={"heart_rate_bpm": 140})))
+    worse_s = night.now_s + 5
+    night.measure(60, recent_heart_rate_bpm=140)
+    night.hear(cleared(raised, reason="resolved"))
+    night.measure(60)
+    assert night.ward.unseen_alerts() == []
+    night.ward.recall(vitals("a", worse_s, recent_heart_rate_bpm=170), 0, worse_s)
+    asyncio.run(night.ward.complete_history())
+    assert [view.reminder for view in night.ward.unseen_alerts()] == ["worse"]
+
+
+def test_what_a_crashed_worker_repeats_is_no_worsening(night):
+    raised = night.hear(alert("a"), at_its_worst := vitals("a", recent_heart_rate_bpm=170))
+    night.measure(45, recent_heart_rate_bpm=140)
+    night.acknowledge(raised)
+    night.now_s += 15
+    night.hear(raised, at_its_worst)
+    assert night.state() == (False, None)
+
+
 def test_an_acknowledgement_does_not_pass_to_the_next_patient(night):
     night.acknowledge(raised := night.hear(alert("a", "sensor_offline", "medium")))
     night.now_s += 60
