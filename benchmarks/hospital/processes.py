@@ -27,6 +27,7 @@ EXPORTERS = ("webhook", "fhir", "hl7")
 MOSQUITTO = (
     "allow_anonymous true\nmax_inflight_messages 1000\nmax_queued_messages 1000000"  # as docs/feeding.md advises
 )
+_PATIENCE_S = 600  # a server that starts reads a month of alarms, which alone can take two minutes
 _FILLED = (sys.executable, "-m", "benchmarks.hospital.filled_server")
 
 
@@ -46,7 +47,7 @@ class Server(ExitStack):
             return self._client.get(f"/api/v1/{route}", params=query).raise_for_status().json()
 
     def wait_for(self, condition):
-        return eventually(condition, lambda: self.process.output)
+        return eventually(condition, lambda: self.process.output, _PATIENCE_S)
 
     def is_ready(self) -> bool:
         with suppress(httpx.ConnectError):

@@ -12,7 +12,7 @@ from benchmarks.hospital.stand_in import DAY_S, StandIn, bed_day_mb
 from tests.rigs.brokers import Kafka, read_topic
 from wardbeat.schemas import topics
 from wardbeat.schemas.results import VITALS_EVERY_S, Hrv, Ibi, Vitals, utc
-from wardbeat.server.past import QUICKLY_READ
+from wardbeat.server.past import FIRST_BLOCK, HISTORY_TOPICS, QUICKLY_READ
 
 _CHECKED_BEDS = 24  # enough to be on every partition
 _ROUTES = {"intervals": Ibi, "vitals": Vitals, "hrv": Hrv}
@@ -68,7 +68,8 @@ def restart(kafka: Kafka, plan: Plan) -> Figures:
                 _wait_for_results(second, ward, 0)
         finally:
             ending.append(True)
-    day_s = day_records / records * (loaded_s["history"] - loaded_s["alerts"])
+    read_before = FIRST_BLOCK * names.partitions * (1 + len(HISTORY_TOPICS))  # at most, ahead of the alerts
+    day_s = day_records / max(records - read_before, 1) * (loaded_s["history"] - loaded_s["alerts"])
     figures = {"beds": plan.beds, "alarm_records": alarm_records, "first_s": first_s, "again_s": again_s}
     return {"restart": figures | {"all_alerts_s": loaded_s["alerts"], "bed_day_s": day_s}}
 

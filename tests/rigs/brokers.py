@@ -25,9 +25,9 @@ SCRIPT = Path(__file__).parents[2] / "deploy" / "kafka.sh"
 DEADLINE_S = 150
 
 
-def eventually(condition, explain=lambda: ""):
+def eventually(condition, explain=lambda: "", within_s=DEADLINE_S):
     """The condition's first true value."""
-    deadline_s = time.monotonic() + DEADLINE_S
+    deadline_s = time.monotonic() + within_s
     while not (outcome := condition()):
         assert time.monotonic() < deadline_s, f"waited in vain\n{explain()}"
         time.sleep(0.1)
