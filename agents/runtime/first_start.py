@@ -3,6 +3,7 @@
 The worker then finds those kernels in numba's cache.
 """
 
+import gc
 import os
 import subprocess
 import sys
@@ -47,5 +48,6 @@ def _end_with_worker() -> None:
 
 
 if __name__ == "__main__":
+    gc.disable()  # which saves a part of the compiler's time, in a process that soon ends
     threading.Thread(target=_end_with_worker, daemon=True).start()
     warm_up(msgspec.convert({"pipeline": {"method": sys.argv[1]}}, StageSettings), ["score"])
