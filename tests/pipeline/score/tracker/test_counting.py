@@ -1,4 +1,4 @@
-"""The ways in which a count has gone wrong, and the counter's rest. The quality was fitted on none of these beds."""
+"""The ways in which a count has gone wrong, and the counter's rest. The quality was fitted on none of these seeds."""
 
 from dataclasses import replace
 from unittest.mock import patch
@@ -11,8 +11,11 @@ from benchmarks import staging
 from benchmarks.false_alerts import restless_patient
 from benchmarks.fit_methods import correct
 from tests.pipeline.score.tracker.test_tracker import found_in, run
+from wardbeat.pipeline.score.tracker import matching
 from wardbeat.pipeline.score.tracker.counting import counter
 from wardbeat.pipeline.score.tracker.counting.calm import Calm
+from wardbeat.pipeline.score.tracker.history import Excerpt
+from wardbeat.pipeline.score.tracker.track import Track
 from wardbeat.schemas.frames import Interval
 from wardbeat.simulator import Episode, Scenario, simulate
 
@@ -98,6 +101,40 @@ def test_it_rests_only_while_the_model_times_the_beats_as_it_does(jitter_s, rest
     calm, beats_s = Calm(), np.arange(60.0)
     calm.note([Interval(time_s, 1000.0, 1.0) for time_s in beats_s[1:]], beats_s + jitter_s * (beats_s % 2))
     assert calm.may_rest(62.0) == rests
+
+
+def beats_at_rest(length=80, beats=12, fifth=(0, 1.0, 1.0), between=0.0, hidden=0, counted_s=0.0):
+    """What a resting counter takes of 10 s of even beats, each with a wave midway that matches by `between`.
+
+    `fifth` is that beat's shift, chance and size. `hidden` samples are in a movement.
+    """
+    table = np.zeros((matching.CHANCE + 1, 2 * beats))
+    table[matching.AT], table[matching.MATCH] = np.arange(2 * beats) * length / 2, [1.0, between] * beats
+    table[[matching.BEAT, matching.CHANCE, matching.SIZE], ::2] = 1.0
+    table[[matching.AT, matching.CHANCE, matching.SIZE], 8] = 4 * length + fifth[0], *fifth[1:]
+    clear = np.arange(1000) >= hidden
+    excerpt = Excerpt(0, np.zeros((1, 1000), np.float32), clear, clear.sum() / 100, 50.0)
+    return Calm(16, 1.0, counted_s=counted_s).beats_s(excerpt, Track(table, 0.0, 0.0), 0, length / 100)
+
+
+@pytest.mark.parametrize(
+    "sign",
+    [
+        pytest.param({"fifth": (-10, 1.0, 1.0)}, id="an early beat"),
+        pytest.param({"fifth": (0, 0.8, 1.0)}, id="a doubtful beat"),
+        pytest.param({"fifth": (0, 1.0, 0.5)}, id="a small beat"),
+        pytest.param({"fifth": (0, 1.0, 1.8)}, id="a large beat"),
+        pytest.param({"beats": 10}, id="the beats stop"),
+        pytest.param({"between": 0.9}, id="a doubled rate"),
+        pytest.param({"length": 50, "beats": 19}, id="a fast heart"),
+        pytest.param({"length": 135, "beats": 7}, id="a slow heart"),
+        pytest.param({"hidden": 10}, id="a movement"),
+        pytest.param({"counted_s": -27.0}, id="a long rest"),
+    ],
+)
+def test_each_sign_alone_wakes_it(sign):
+    assert beats_at_rest() == pytest.approx(0.8 * np.arange(12))
+    assert beats_at_rest(**sign) == []
 
 
 def test_doubt_about_each_beat_does_not_hide_fast_fibrillation(shared):

@@ -78,6 +78,13 @@ def test_candidates_are_the_peaks_of_both_templates_in_order_and_noisier_in_a_bu
     assert mean_power == pytest.approx(power.sum() / padded.clear.sum(), rel=1e-4)
 
 
+def test_no_candidate_comes_too_soon_after_the_anchor():
+    normal, second = np.zeros((2, matching.SIZE + 1, 2))
+    normal[matching.AT], second[matching.AT] = np.array([[129, 180], [90, 130]]) - LEAD
+    table = beats._merged(normal, second, Span(0.0, 30.0, 0.0, True, 0.0), (100.0, 0.0, 1.0))
+    assert table[[AT, SHAPE]].tolist() == [[100, 130, 180], [NORMAL, SECOND, NORMAL]]
+
+
 @pytest.mark.parametrize("share", [0.1, 0.35, 0.8])
 def test_the_weighted_quantile(share):
     values, weights = np.random.default_rng(0).random((2, 30))
@@ -94,6 +101,26 @@ def test_the_prior_is_the_recent_intervals_and_a_little_of_everything():
     assert (expected.base, expected.second_share) == pytest.approx((79, second_share))
     density = (1 - second_share) * (seen + 3 * anything) / (weights[plain].sum() + 3)
     np.testing.assert_allclose(expected.density[NORMAL, NORMAL], density, rtol=1e-3)
+    early = stats.t.pdf(grid, 3, np.log(expected.base / prior.SHORTEST) - 0.45, 0.17)
+    premature = second_share * (weights[3] * stats.t.pdf(grid, 3, logs[3], 0.05) + 3 * early) / (weights[3] + 3)
+    np.testing.assert_allclose(expected.density[NORMAL, SECOND], premature, rtol=1e-3)
+    pairs = weights[[1, 2, 6]].sum()  # of plain intervals, which are all alike
+    assert expected.near_last == pytest.approx(0.85 * ((pairs + 1) / (pairs + 2)) ** 2)
+
+
+@pytest.mark.parametrize(
+    ("shape", "size", "expected", "scatter"), [(NORMAL, 0.7, 0.8**0.6, 0.18), (SECOND, 0.5, 0.8, 0.25)]
+)
+def test_the_odds_of_a_beat_are_those_of_its_size_against_noise(shape, size, expected, scatter):
+    odds = stats.norm.logpdf(size, expected, np.hypot(0.3, scatter)) - stats.norm.logpdf(size, 0, 0.3)
+    assert sequence._log_odds(size, 0.3, float(shape), 0.8) == pytest.approx(odds)
+
+
+def test_an_interval_has_the_density_of_the_prior_at_its_length():
+    expected, table = prior.expect(RECENT), np.zeros((ROWS, 2))
+    table[AT, 1] = 75.3
+    density = np.interp(np.log(75.3 / prior.SHORTEST) / prior.BIN, range(prior._BINS), expected.density[NORMAL, NORMAL])
+    assert sequence._interval(table, expected, 0, 1)[0] == pytest.approx(density)
 
 
 def weight_of(row, table, echoes, expected, span):
@@ -111,7 +138,7 @@ def weight_of(row, table, echoes, expected, span):
         weight *= ((1 - linked) * alone + linked * (near if last else alone)) * 6 / length * odds
         weight *= length >= span.shortest
         last = length * (table[SHAPE, j] == NORMAL)
-    return weight * np.exp(sequence._unseen(span.end - at[row[-1]], expected.base))
+    return weight * np.exp(-np.clip(3 * ((span.end - at[row[-1]]) / expected.base - 1.2), 0, 7))
 
 
 def test_the_chance_of_a_beat_is_its_share_of_all_rows():
@@ -155,6 +182,13 @@ def test_a_small_wave_midway_between_the_beats_of_a_steady_heart_is_no_beat(size
     assert found.tolist() == [False, False, halved, halved, False]
 
 
+@pytest.mark.parametrize(("model_has_it", "halved"), [(0.0, True), (1.0, False)])
+def test_a_larger_wave_is_no_beat_only_if_the_model_passes_it_over(model_has_it, halved):
+    row = np.zeros((ROWS, 3))
+    row[AT], row[OWN_SIZE] = [0, 48, 96], [1, (timing._WAVE_SIZE + timing._EXTRA_SIZE) / 2, 1]
+    assert timing.halves(row, np.array([1.0, model_has_it, 1.0]), 0.8).tolist() == [False, halved, halved]
+
+
 def test_the_clues_of_an_interval():
     found = worked()[2]
     row, rows = found.table[:, found.path], np.zeros((len(found.path), len(quality.CLUES)))
@@ -162,7 +196,14 @@ def test_the_clues_of_an_interval():
     lengths, spans = np.diff(row[AT]), list(pairwise(row[AT].astype(int)))
     power = (found.white_rest.astype(float) ** 2).sum(0)
     around = np.array([power[at - 15 : at + 15].mean() for at in row[AT].astype(int)])
+    at, shapes, sizes = found.table[[AT, SHAPE, SIZE]]
+    near = (abs(at - row[AT, :, None]) < prior.SHORTEST) & (shapes == row[SHAPE, :, None]) & (at != row[AT, :, None])
+    rivals = ((near * sizes).max(1) / row[SIZE].clip(0.1)).clip(max=1.5)
+    squares = np.pad(found.leftover**2, 80)
+    noise = np.sqrt([squares[start : end + 160].mean() for start, end in spans])
     expected = {
+        "rival": np.maximum(rivals[1:], rivals[:-1]),
+        "noise_around": np.log((noise / found.quiet[NORMAL]).clip(max=4) + 0.2),
         "last_size": row[OWN_SIZE, 1:].clip(max=1.6),
         "first_is_second_shape": row[SHAPE, :-1],
         "over_base": np.log(lengths / 85),
