@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from wardbeat.pipeline.score.estimator import Estimator
-from wardbeat.pipeline.score.interval_clues import Breathing, clues_of, listen
+from wardbeat.pipeline.score.interval_clues import Breathing, clues_of, listen, swayed
 from wardbeat.pipeline.score.is_heart import is_lifelike
 from wardbeat.pipeline.score.published_base.band import Band, append_second, sections, unitless
 from wardbeat.pipeline.score.published_base.quality import NEIGHBOUR_FEATURES, Neighbours, chance, compare, in_company
@@ -34,6 +34,7 @@ class Recent(msgspec.Struct):
     given_s: float = -math.inf  # no interval may end at or before this any more
     neighbours: Neighbours = msgspec.field(default_factory=Neighbours)
     breathing: Breathing = msgspec.field(default_factory=Breathing)
+    sway_s: float = 0.0  # see `swayed`
 
 
 R = TypeVar("R", bound=Recent)
@@ -73,7 +74,8 @@ class PublishedEstimator(Estimator[R]):
                     state.given_s = float(time_s)
                     features = [*map(float, own), *compare(state.neighbours, float(ibi_s), float(own[0]))]
                     quality = in_company(state.neighbours, self.quality(features))
-                    if is_lifelike(clues_of(state.breathing, state.neighbours.ibis_s)):
+                    state.sway_s = swayed(state.sway_s, state.neighbours.ibis_s)
+                    if is_lifelike(clues_of(state.breathing, state.neighbours.ibis_s, state.sway_s)):
                         intervals.append(Interval(float(time_s), float(ibi_s * 1000), quality))
         return intervals, float(frame.start_s + 1 - self.DELAY_S)
 

@@ -78,14 +78,15 @@ def test_cepstrum_s_movement_index_rises_when_the_signal_s_strength_jumps():
 
 
 def test_clocklike_strokes_are_a_paced_heart_only_with_breathing():
-    def may_be_machine(breathing, ibis_s):
-        return not is_lifelike(clues_of(breathing, ibis_s))
+    def may_be_machine(breathing, ibis_s, sway_s=0.02):
+        return not is_lifelike(clues_of(breathing, ibis_s, sway_s))
 
     assert may_be_machine(Breathing(swings=(0.01,)), [0.8] * 10)
     assert may_be_machine(Breathing(swings=(0.01,)), [0.5, 0.9] * 5)
     assert not may_be_machine(Breathing(swings=(2.0,)), [0.8] * 10)
     assert not may_be_machine(Breathing(swings=(0.01,)), [0.8, 0.82, 0.85, 0.83, 0.79, 0.78])
     assert not may_be_machine(Breathing(swings=(0.01,)), 0.8 + 0.002 * np.arange(8))  # a sleeping heart
+    assert may_be_machine(Breathing(swings=(0.01,)), 0.8 + 0.002 * np.arange(8), sway_s=0.004)  # a badly timed pump
 
 
 def test_clie_does_not_halve_a_quick_heart_with_premature_beats(shared):
