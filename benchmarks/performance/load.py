@@ -64,7 +64,8 @@ class Ward:
     stagger_s: int = STAGGER_S
     patients: int = PATIENTS
     sent_s: dict[tuple[int, int], float] = field(default_factory=dict)
-    received: dict[int, list[tuple[float, bytes]]] = field(default_factory=lambda: defaultdict(list))
+    # For each bed: when each message first came. A repeat is the same byte for byte.
+    received: dict[int, dict[bytes, float]] = field(default_factory=lambda: defaultdict(dict))
     slowest_send_s: float = 0.0  # how far the sender itself fell behind
 
     def __post_init__(self) -> None:
@@ -136,7 +137,7 @@ class Ward:
 
     def _receive(self, wait_s: float) -> None:
         for record in self._consumer.consume(5000, wait_s):
-            self.received[int(record.key())].append((time.monotonic(), record.value()))
+            self.received[int(record.key())].setdefault(record.value(), time.monotonic())
 
     def wait_for(self, count: int) -> None:
         """Until so many messages have come back, or none has for long."""
@@ -153,14 +154,11 @@ class Ward:
         self.wait_for(self.intervals)
         rows = []
         for bed in range(self.beds):
-            first: dict[str, tuple[float, Ibi]] = {}
-            for arrived_s, value in self.received[bed]:
-                ibi = decode(Ibi, value)
-                first.setdefault(ibi.id, (arrived_s, ibi))
+            came = [(arrived_s, decode(Ibi, value)) for value, arrived_s in self.received[bed].items()]
             right = self._expected(bed)
-            if [(ibi.time_s, ibi.ibi_ms) for _, ibi in first.values()] != [row[1:] for row in right]:
+            if [(ibi.time_s, ibi.ibi_ms) for _, ibi in came] != [row[1:] for row in right]:
                 raise RuntimeError(f"bed {bed} gave other intervals than the stages do in one process")
-            arrivals = zip(first.values(), right, strict=True)
+            arrivals = zip(came, right, strict=True)
             rows += [(second, arrived_s - self.sent_s[bed, second]) for (arrived_s, _), (second, _, _) in arrivals]
         return np.array(rows)
 

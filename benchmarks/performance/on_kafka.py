@@ -25,7 +25,7 @@ from wardbeat.settings.worker import AGENT_NAMES, AgentName, WorkerSettings
 
 PARTITIONS = 6
 BEDS = 100
-TAKEOVER_BEDS = 1000
+TAKEOVER_BEDS = 400
 SETTLE_S = 45  # until every bed has begun and locked on
 GROWN_S = 340  # until every bed's state has its full size
 LIVE_S = 5  # of the time to settle; the rest is sent as a backlog, to save time
