@@ -17,6 +17,12 @@ Timing = Literal[
     "steady",  # with a little jitter that does not add up
     "free",
 ]
+Origin = Literal[
+    "unknown",
+    "beside_heart",  # it was there while the heart that has gone unheard still beat
+    "after_heart",  # it was not
+    "after_silence",  # it was not, and the bed fell quiet between the two
+]
 
 PURE_TONE = 0.85  # of a cycle's power in one harmonic. Fast hearts reach about 0.7, a tremor or a fit 0.9.
 LEAST_SPREAD = 0.009  # of the intervals, as a share: less can be a motor that slows
@@ -35,6 +41,7 @@ UNIFORM_SCATTER, UNIFORM_SWELL = 0.05, 0.7  # no heart's are as alike; the beati
 KNOCKS = ((0.14, 2.3), (SWELL_SCATTER, 3.5))
 SLOWEST_FOOT_BPM = 85
 FOOT_SPREAD = (0.03, 0.06)
+HELPERS_SPREAD = (0.02, 0.08)
 
 # A rate within this share of the known one goes on from it.
 SAME_RATE = 0.2
@@ -66,6 +73,7 @@ class Clues(NamedTuple):
     breath_chance: float = 1.0  # that the beats' size would follow the breathing this well by accident
     tone: float = 0.0
     wary: bool = False  # a machine was heard here, or this sensor should show breathing
+    origin: Origin = "unknown"
 
     @property
     def follows_breath(self) -> bool:
@@ -100,16 +108,30 @@ def is_lifelike(clues: Clues) -> bool:
     """The more a rhythm is like a machine's, the more it has to show."""
     if clues.follows_breath:
         return True
+    if clues.origin == "beside_heart" or (clues.origin == "after_silence" and _may_be_helpers(clues)):
+        return False
     # A slow heart has too few beats to show that they follow the breathing.
     knocking = is_knocking(clues) and (not clues.breathing or clues.rate_bpm > SLOWEST_FOOT_BPM)
-    if knocking or (clues.tone > PURE_TONE and clues.spread < TREMOR_SPREAD):
+    trembles = clues.tone > PURE_TONE and clues.spread < TREMOR_SPREAD and not _races(clues)
+    if knocking or trembles:
         return False
     return _lives_beside_breathing(clues) if clues.breathing else _lives_without_breathing(clues)
 
 
+def _may_be_helpers(clues: Clues) -> bool:
+    """Feet and hands come to a patient whose heart has stopped. They keep poor time, and that has no memory."""
+    jitters = HELPERS_SPREAD[0] < clues.spread < HELPERS_SPREAD[1] and clues.memory < SURE_MEMORY
+    return jitters and clues.rate_bpm > SLOWEST_FOOT_BPM and not clues.changes_shape
+
+
+def _races(clues: Clues) -> bool:
+    """A tachycardia can keep time like a clock. No pump is so fast, and no tremor so exact."""
+    return clues.breathing and clues.rate_bpm > FASTEST_PUMP_BPM and clues.timing != "free"
+
+
 def _lives_beside_breathing(clues: Clues) -> bool:
     swells = clues.swell > SWELL and clues.size_scatter > SWELL_SCATTER
-    races = clues.rate_bpm > FASTEST_PUMP_BPM and (clues.timing == "steady" or clues.memory > SURE_MEMORY)
+    races = _races(clues) or (clues.rate_bpm > FASTEST_PUMP_BPM and clues.memory > SURE_MEMORY)
     return clues.timing == "free" or clues.changes_shape or swells or races
 
 

@@ -156,9 +156,8 @@ def _breath_chance(track: Track, band: np.ndarray) -> float:
     return float(((rest * rest).sum() / (total + 1e-300)) ** ((count - 3) / 2))  # the F-test of two regressors
 
 
-def is_echo(track: Track, of: Track) -> bool:
-    """Whether the beats come at a fixed delay after those of another track, as what is left of those would."""
-    beats, others = track.sure()[AT], of.sure()[AT]
+def is_echo(beats: np.ndarray, others: np.ndarray) -> bool:
+    """Whether beats at these places come at a fixed delay after the others, as what is left of those would."""
     if len(beats) < 3 or len(others) < 3:
         return True
     delays = (beats[:, None] - others).ravel()

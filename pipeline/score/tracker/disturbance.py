@@ -104,7 +104,7 @@ def beside(known: Model, newcomer: Model, excerpt: Excerpt) -> Sources | None:
     if not goes_on(heart, rest):
         return None
     track = heart.follow(rest)
-    if is_echo(track, strokes) or not _lasts(heart, track, rest):
+    if is_echo(track.sure()[AT], strokes.sure()[AT]) or not _lasts(heart, track, rest):
         return None
     return Sources(heart, machine=newcomer, uneven=True)
 

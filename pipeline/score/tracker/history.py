@@ -29,6 +29,11 @@ class Excerpt(NamedTuple):
         at = round(_OLDER_SHARE * len(self.clear) / WORKING_RATE_HZ) * WORKING_RATE_HZ
         return self._part(0, at), self._part(at, len(self.clear))
 
+    def until(self, end_s: int, seconds: int) -> "Excerpt":
+        """At most so many seconds before `end_s`, which lies in the excerpt."""
+        end = (end_s - self.start_s) * WORKING_RATE_HZ
+        return self._part(max(end - seconds * WORKING_RATE_HZ, 0), end)
+
     def _part(self, first: int, end: int) -> "Excerpt":
         clear = self.clear[first:end]
         start_s = self.start_s + first // WORKING_RATE_HZ

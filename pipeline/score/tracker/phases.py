@@ -17,6 +17,7 @@ from msgspec.structs import replace
 
 from wardbeat.pipeline.score.is_heart import SOME_MEMORY, is_knocking, is_lifelike
 from wardbeat.pipeline.score.tracker import clues
+from wardbeat.pipeline.score.tracker.absence import KEPT_S, NEEDS_CLEAR_S, Absence
 from wardbeat.pipeline.score.tracker.counting.counter import Counter
 from wardbeat.pipeline.score.tracker.disturbance import (
     ERRATIC,
@@ -50,6 +51,7 @@ RESUME_NEEDS_CLEAR_S = 5
 RESUME_ON_S = 9  # the newest seconds, so that a disturbance that has ended is soon left behind
 FORGET_S = 60  # a beat that has not fitted for this long is of another posture or person
 MISSED_S = 7  # since the last beat that was reported: longer than a decision takes
+ABSENT_S = 3600  # longer than a resuscitation
 LOST_AFTER_S = 10  # of signal that cannot be reported
 JUDGED_ON_S = 20  # fewer seconds of a heart can look like footsteps
 BESIDE_ON_S = 14  # in which the known heart is looked for behind a new source
@@ -96,6 +98,7 @@ class TrackerState(msgspec.Struct):
     heart_share: float = 0.0  # of the power, a machine's included, at the last fit
     former: Model | None = None  # the heart as it was before a faster rhythm came, which may not be its own
     former_s: int = 0  # since when
+    absence: Absence | None = None
 
 
 def name_the_phase(fields: dict[str, Any]) -> None:
@@ -125,6 +128,7 @@ def advance(state: TrackerState, frame: Frame, flush: bool) -> None:
 def _review(state: TrackerState, frame: Frame) -> None:
     """What follows from the time that has passed with few beats or none."""
     now_s = state.history.end_s
+    _note_absence(state)
     if now_s - state.former_s > FORMER_S:
         state.former = None
     if state.phase != "following" or now_s - state.last_beat_s > MISSED_S:
@@ -138,6 +142,23 @@ def _review(state: TrackerState, frame: Frame) -> None:
         lose(state)
     elif state.recent_yield < POOR_YIELD:
         state.schedule.hurry()
+
+
+def _note_absence(state: TrackerState) -> None:
+    """Remember the bed as it was when its heart went unheard with no turn, until a heart is followed again."""
+    now_s, last_s, sources = state.history.end_s, state.last_beat_s, state.sources
+    if state.absence:
+        since_s = state.absence.since_s
+        is_back = now_s - last_s <= MISSED_S and state.fitted_s > since_s + MISSED_S
+        if is_back or now_s - since_s > ABSENT_S:
+            state.absence = None
+    elif sources and MISSED_S < now_s - last_s < HISTORY_S - NEEDS_CLEAR_S and state.settled_s < last_s - NEEDS_CLEAR_S:
+        before = _newest(state, HISTORY_S).until(int(last_s), KEPT_S)
+        if before.clear_s >= NEEDS_CLEAR_S:
+            track = sources.heart.follow(sources.cleaned(before))
+            state.absence = Absence.of(sources.heart, track, before, state.channels, last_s)
+    if state.absence and state.settled_s < state.absence.since_s:
+        state.absence.listen(state.history.since(now_s - NEWCOMER_ON_S, state.absence.channels))
 
 
 def turn(state: TrackerState, settled_s: int) -> None:
@@ -314,7 +335,7 @@ def _search(state: TrackerState) -> None:
         to_beat = BETTER * trial.power if state.phase == "following" else 0.0
     heart = state.former or (held.heart if held else None)
     known = heart.habit.usual if heart else None
-    wariness = Wariness(state.machine_heard, state.breathed, known)
+    wariness = Wariness(state.machine_heard, state.breathed, known, state.absence, state.channels)
     found = _search_since_last_beat(state, wariness) or search(excerpt, band, wariness)
     if held and found.sources and is_known_newcomer(found.sources.heart, held):
         found = found._replace(sources=None)

@@ -5,10 +5,12 @@ from typing import Literal, NamedTuple
 import msgspec
 import numpy as np
 
-from wardbeat.pipeline.score.is_heart import SAME_RATE, is_knocking, is_lifelike, is_mechanical
+from wardbeat.pipeline.score.is_heart import SAME_RATE, Origin, is_knocking, is_lifelike, is_mechanical
 from wardbeat.pipeline.score.tracker import clues
+from wardbeat.pipeline.score.tracker.absence import Absence
 from wardbeat.pipeline.score.tracker.history import Excerpt
 from wardbeat.pipeline.score.tracker.learning import learn
+from wardbeat.pipeline.score.tracker.matching import AT
 from wardbeat.pipeline.score.tracker.model import Model
 from wardbeat.pipeline.score.tracker.power import filled_band_hz
 from wardbeat.pipeline.score.tracker.track import Track
@@ -127,6 +129,13 @@ class Wariness(NamedTuple):
     machine_heard: bool
     breathed: bool  # this sensor shows breathing, though a turn can make it too faint
     known_usual: float | None  # the interval of the last heart, in samples
+    absence: Absence | None
+    channels: np.ndarray  # those that are searched
+
+    def origin(self, source: _Source, excerpt: Excerpt) -> Origin:
+        if self.absence:
+            return self.absence.origin(source.model, excerpt, source.track, self.channels)
+        return "unknown"
 
     def of(self, model: Model) -> bool:
         return self.machine_heard or (self.breathed and not self.knows(model))
@@ -153,11 +162,12 @@ def search(excerpt: Excerpt, band: np.ndarray, wariness: Wariness) -> Finding:
         return Finding(clues.breathes(band, excerpt, WORKING_RATE_HZ))
     model, track, trial, passed = first
     seen = clues.measure(model, excerpt, track, band, wariness.of(model) or trial.share > _FLAWLESS)
+    seen = seen._replace(origin=wariness.origin(first, excerpt))
     alive, regular = passed and is_lifelike(seen), clues.is_steady(track)
     dominant = alive and not (regular or is_knocking(seen)) and trial.share > ALONE
     dominant &= wariness.known_usual is None or wariness.knows(model)
     behind = (
-        _behind(first, excerpt, band, alive or is_knocking(seen))
+        _behind(first, excerpt, band, wariness, alive or is_knocking(seen))
         if (alive or seen.breathing) and not dominant
         else None
     )
@@ -186,13 +196,16 @@ def _may_be_noise(source: _Source, excerpt: Excerpt) -> bool:
     return trial.share < covered * _CHANCE_SHARE_HZ / filled_band_hz(excerpt.signal)
 
 
-def _behind(first: _Source, excerpt: Excerpt, band: np.ndarray, sized: bool) -> _Source | None:
+def _behind(first: _Source, excerpt: Excerpt, band: np.ndarray, wariness: Wariness, sized: bool) -> _Source | None:
     """A heart in what is left when the first source is taken away."""
     rest = first.model.removed_from(excerpt, first.track, sized)
     second = _source(rest, band)
-    if not second or not second.passed or clues.is_steady(second.track) or clues.is_echo(second.track, first.track):
+    if not second or not second.passed or clues.is_steady(second.track):
         return None
-    return second if is_lifelike(clues.measure(second.model, rest, second.track, band, False)) else None
+    if clues.is_echo(second.track.sure()[AT], first.track.sure()[AT]):
+        return None
+    seen = clues.measure(second.model, rest, second.track, band, False)
+    return second if is_lifelike(seen._replace(origin=wariness.origin(second, rest))) else None
 
 
 def passes(trial: Trial, model: Model, excerpt: Excerpt, band: np.ndarray) -> bool:
