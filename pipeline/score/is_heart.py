@@ -20,7 +20,6 @@ Timing = Literal[
 Origin = Literal[
     "unknown",
     "beside_heart",  # it was there while the heart that has gone unheard still beat
-    "after_heart",  # it was not
     "after_silence",  # it was not, and the bed fell quiet between the two
 ]
 
@@ -106,9 +105,11 @@ def is_mechanical(clues: Clues) -> bool:
 
 def is_lifelike(clues: Clues) -> bool:
     """The more a rhythm is like a machine's, the more it has to show."""
+    if clues.origin == "beside_heart":  # unless what was followed before was the disturbance
+        return clues.follows_breath and clues.timing != "exact"
     if clues.follows_breath:
         return True
-    if clues.origin == "beside_heart" or (clues.origin == "after_silence" and _may_be_helpers(clues)):
+    if clues.origin == "after_silence" and _may_be_helpers(clues):
         return False
     # A slow heart has too few beats to show that they follow the breathing.
     knocking = is_knocking(clues) and (not clues.breathing or clues.rate_bpm > SLOWEST_FOOT_BPM)

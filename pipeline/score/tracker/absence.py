@@ -7,66 +7,88 @@ beat beside itself.
 import msgspec
 import numpy as np
 
-from wardbeat.pipeline.score.is_heart import Origin
+from wardbeat.pipeline.score.is_heart import FASTEST_PUMP_BPM, SLOWEST_PACED_BPM, WEAKER_ENERGY, Origin
 from wardbeat.pipeline.score.tracker.clues import is_echo
 from wardbeat.pipeline.score.tracker.history import Excerpt
 from wardbeat.pipeline.score.tracker.matching import AT, SIZE
-from wardbeat.pipeline.score.tracker.model import Model
-from wardbeat.pipeline.score.tracker.power import power
+from wardbeat.pipeline.score.tracker.model import BEFORE, FLOOR, Model
 from wardbeat.pipeline.score.tracker.track import Track
 from wardbeat.pipeline.score.tracker.whitening import covariances
+from wardbeat.schemas.frames import WORKING_RATE_HZ
 
-KEPT_S, NEEDS_CLEAR_S = 12, 7  # before the last beat
-EVIDENCE = 9.0  # log odds, for each of two rhythms that ran side by side
-IN_STEP = 0.15  # of a rhythm's interval
-FULL_SIZE = 0.6  # of a stroke: noise and the remains of other beats match at far less
-FILLED = 0.6  # of the time, by such strokes in step
+BEFORE_S, FEWEST_BEFORE_S = 12, 7  # of signal up to the last beat
+AFTER_S = 6  # and after it: over two beats of the slowest heart
+# Two rhythms ran side by side if each had this evidence, and strokes of nearly its own size and rate for most of the time.
+EVIDENCE = 9.0  # log odds
+FULL_SIZE = 0.6  # noise and the remains of other beats match at far less
+IN_STEP = 0.15  # of its interval
+FILLED = 0.6
 SILENT = 0.6  # of the power: less than a living heart's own changes leave
+NO_LOUDER = 1.5  # in power: a few seconds of the same sources differ by this much
 
 
 class Absence(msgspec.Struct):
     since_s: float  # the last beat
     channels: np.ndarray
     rest: Excerpt  # the seconds before it, with the heart's beats taken away
-    beats: np.ndarray  # the places of those
-    power: float  # with them
-    silent: bool = False  # the bed fell quiet before anybody moved it
+    beats: np.ndarray  # the places of those; none if the heart was not clear
+    beat_powers: np.ndarray  # of its mean beat, on each channel
+    silent_powers: np.ndarray | None  # of the bed afterwards, if it fell quiet with no movement
 
     @classmethod
-    def of(cls, heart: Model, track: Track, before: Excerpt, channels: np.ndarray, since_s: float) -> "Absence":
-        rest = heart.removed_from(before, track, sized=True)
+    def of(cls, heart: Model, track: Track, before: Excerpt, after: Excerpt, channels: np.ndarray, since_s: float):
         beats = track.sure()[AT] if _runs_through(heart, track, before) else np.empty(0)
-        return cls(since_s, channels, rest, beats, _clear_power(before))
-
-    def listen(self, newest: Excerpt) -> None:
-        """Take seconds since the last beat, in the same posture and of the same channels."""
-        self.silent |= bool(newest.clear_s) and _clear_power(newest) < SILENT * self.power
+        quiet = _powers(after) if after.clear.all() else None
+        silent = quiet is not None and quiet.sum() < SILENT * _powers(before).sum()
+        rest = heart.removed_from(before, track, sized=True)
+        return cls(since_s, channels, rest, beats, _beat_powers(heart), quiet if silent else None)
 
     def origin(self, model: Model, excerpt: Excerpt, track: Track, channels: np.ndarray) -> Origin:
         """Of a rhythm that was found in a later excerpt, of these channels."""
-        if len(self.beats) and self._was_beside(model, excerpt, track, channels):
-            return "beside_heart"
-        return "after_silence" if self.silent else "after_heart"
-
-    def _was_beside(self, model: Model, excerpt: Excerpt, track: Track, channels: np.ndarray) -> bool:
         then, now = np.isin(self.channels, channels), np.isin(channels, self.channels)
         if not now.any():
-            return False
+            return "unknown"
         if not now.all():
-            model = model.refitted(excerpt._replace(signal=excerpt.signal[now]), track, afresh=True)
-        rest = self.rest._replace(signal=self.rest.signal[then])
-        model = model.whitened(covariances(rest.signal), 0.05)
-        earlier = model.follow(rest)
-        return _runs_through(model, earlier, rest) and not is_echo(earlier.sure()[AT], self.beats)
+            excerpt = excerpt._replace(signal=excerpt.signal[now])
+            model = model.refitted(excerpt, track, afresh=True)
+        if self._was_left(model, excerpt, then) or self._ran_beside(model, then):
+            return "beside_heart"
+        return "unknown" if self.silent_powers is None else "after_silence"
+
+    def _ran_beside(self, model: Model, rows: np.ndarray) -> bool:
+        if not len(self.beats):
+            return False
+        rest = self.rest._replace(signal=self.rest.signal[rows])
+        model = model.whitened(covariances(rest.signal), FLOOR)
+        track = model.follow(rest)
+        return _runs_through(model, track, rest) and not is_echo(track.sure()[AT], self.beats)
+
+    def _was_left(self, model: Model, excerpt: Excerpt, rows: np.ndarray) -> bool:
+        """A source too faint to be found behind the heart shows once that is silent. A heart that returns adds power.
+
+        A very slow or a racing heart may be as faint, and must not be hidden.
+        """
+        if self.silent_powers is None:
+            return False
+        no_louder = _powers(excerpt.split()[1]).sum() < NO_LOUDER * self.silent_powers[rows].sum()
+        fainter = _beat_powers(model).sum() < WEAKER_ENERGY * self.beat_powers[rows].sum()
+        return no_louder and fainter and SLOWEST_PACED_BPM < 60 * WORKING_RATE_HZ / model.habit.usual < FASTEST_PUMP_BPM
 
 
 def _runs_through(model: Model, track: Track, excerpt: Excerpt) -> bool:
-    """Whether the model's strokes fill the excerpt, at their own rate and size."""
     beats = track.sure()
     steps = np.diff(beats[AT, beats[SIZE] > FULL_SIZE])
     in_step = steps[abs(steps / model.habit.usual - 1) < IN_STEP]
     return bool(in_step.sum() > FILLED * np.count_nonzero(excerpt.clear) and model.evidence(track) > EVIDENCE)
 
 
-def _clear_power(excerpt: Excerpt) -> float:
-    return power(excerpt.signal) * len(excerpt.clear) / np.count_nonzero(excerpt.clear)
+def _powers(excerpt: Excerpt) -> np.ndarray:
+    """Of each channel, where it is clear."""
+    return np.square(excerpt.signal, dtype=float).sum(1) / max(np.count_nonzero(excerpt.clear), 1)
+
+
+def _beat_powers(model: Model) -> np.ndarray:
+    """Over one interval at most, since the mean beat of a fast rhythm has its neighbours in it."""
+    length = min(round(model.habit.usual), model.shape.shape[1])
+    first = BEFORE - length * BEFORE // model.shape.shape[1]
+    return np.square(model.shape[:, first : first + length], dtype=float).sum(1)

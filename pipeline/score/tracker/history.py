@@ -29,10 +29,10 @@ class Excerpt(NamedTuple):
         at = round(_OLDER_SHARE * len(self.clear) / WORKING_RATE_HZ) * WORKING_RATE_HZ
         return self._part(0, at), self._part(at, len(self.clear))
 
-    def until(self, end_s: int, seconds: int) -> "Excerpt":
-        """At most so many seconds before `end_s`, which lies in the excerpt."""
-        end = (end_s - self.start_s) * WORKING_RATE_HZ
-        return self._part(max(end - seconds * WORKING_RATE_HZ, 0), end)
+    def between(self, from_s: int, to_s: int) -> "Excerpt":
+        """As much of these seconds as it has."""
+        first, end = (max(second - self.start_s, 0) * WORKING_RATE_HZ for second in (from_s, to_s))
+        return self._part(first, end)
 
     def _part(self, first: int, end: int) -> "Excerpt":
         clear = self.clear[first:end]

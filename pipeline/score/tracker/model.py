@@ -16,10 +16,11 @@ from wardbeat.schemas.frames import WORKING_RATE_HZ
 # The mean beat is kept from this many samples before its strongest part to this many after.
 BEFORE = 36
 _AFTER = 60
-_FLOOR = 0.05  # of the whitening: the weakest bands of a beat are also those that vary most
+FLOOR = 0.05  # of the whitening: the weakest bands of a beat are also those that vary most
 _SHAPE_MEMORY = 7  # fits
 _HABIT_MEMORY = 3
 _SURE_PER_S = 1.5  # evidence with which no other rate is tried
+_NOISIER = 2.0  # times the power of the background: between the beats of a slow heart the bed is quiet
 _FULL_BEAT = 0.65  # in size: a slow heart fills well
 
 
@@ -63,6 +64,8 @@ class Model(msgspec.Struct):
         beats = slow.sure()
         lengths = np.diff(beats[AT, beats[SIZE] > _FULL_BEAT])[-3:]
         if slow.evidence < track.evidence + 2 or len(lengths) < 2 or not SLOW < min(lengths) > max(lengths) / 1.3:
+            return track
+        if power(self.removed_from(excerpt, slow, sized=True).signal) > _NOISIER * self.background[0].diagonal().mean():
             return track
         self.habit = habit._replace(usual=min(float(lengths.mean()), MAX_IBI_S * WORKING_RATE_HZ))
         return slow
@@ -119,9 +122,9 @@ def fit(excerpt: Excerpt, track: Track, lead: int, habit: Habit, earlier: Model 
     background = covariances(without(signal, shape, first, length, beats - lead, chances))
     if earlier:
         background = earlier.background + weight * (background - earlier.background)
-    taps, template, overlap = _matched(shape, background, _FLOOR, lead, length)
+    taps, template, overlap = _matched(shape, background, FLOOR, lead, length)
     sharpness = float(np.log(power(template[:, 1:] - template[:, :-1]) * template.size + 1e-3))
-    return Model(shape, background, taps, template, overlap, lead, sharpness, habit, fits, _FLOOR)
+    return Model(shape, background, taps, template, overlap, lead, sharpness, habit, fits, FLOOR)
 
 
 def _matched(

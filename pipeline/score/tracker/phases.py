@@ -17,7 +17,7 @@ from msgspec.structs import replace
 
 from wardbeat.pipeline.score.is_heart import SOME_MEMORY, is_knocking, is_lifelike
 from wardbeat.pipeline.score.tracker import clues
-from wardbeat.pipeline.score.tracker.absence import KEPT_S, NEEDS_CLEAR_S, Absence
+from wardbeat.pipeline.score.tracker.absence import AFTER_S, BEFORE_S, FEWEST_BEFORE_S, Absence
 from wardbeat.pipeline.score.tracker.counting.counter import Counter
 from wardbeat.pipeline.score.tracker.disturbance import (
     ERRATIC,
@@ -34,6 +34,7 @@ from wardbeat.pipeline.score.tracker.disturbance import (
     under_shaking,
 )
 from wardbeat.pipeline.score.tracker.history import HISTORY_S, Excerpt, History
+from wardbeat.pipeline.score.tracker.matching import AT
 from wardbeat.pipeline.score.tracker.model import Model
 from wardbeat.pipeline.score.tracker.search import ALONE, Finding, Schedule, Sources, Trial, Wariness, passes, search
 from wardbeat.pipeline.score.tracker.track import Track
@@ -152,13 +153,12 @@ def _note_absence(state: TrackerState) -> None:
         is_back = now_s - last_s <= MISSED_S and state.fitted_s > since_s + MISSED_S
         if is_back or now_s - since_s > ABSENT_S:
             state.absence = None
-    elif sources and MISSED_S < now_s - last_s < HISTORY_S - NEEDS_CLEAR_S and state.settled_s < last_s - NEEDS_CLEAR_S:
-        before = _newest(state, HISTORY_S).until(int(last_s), KEPT_S)
-        if before.clear_s >= NEEDS_CLEAR_S:
-            track = sources.heart.follow(sources.cleaned(before))
-            state.absence = Absence.of(sources.heart, track, before, state.channels, last_s)
-    if state.absence and state.settled_s < state.absence.since_s:
-        state.absence.listen(state.history.since(now_s - NEWCOMER_ON_S, state.absence.channels))
+    elif sources and AFTER_S + 1 < now_s - last_s < HISTORY_S - FEWEST_BEFORE_S:
+        end_s, kept = int(last_s), state.history.since(state.settled_s, state.channels)
+        before = kept.between(end_s - BEFORE_S, end_s)
+        if before.clear_s >= FEWEST_BEFORE_S:
+            after, track = kept.between(end_s + 1, end_s + 1 + AFTER_S), sources.heart.follow(sources.cleaned(before))
+            state.absence = Absence.of(sources.heart, track, before, after, state.channels, last_s)
 
 
 def turn(state: TrackerState, settled_s: int) -> None:
@@ -337,7 +337,7 @@ def _search(state: TrackerState) -> None:
     known = heart.habit.usual if heart else None
     wariness = Wariness(state.machine_heard, state.breathed, known, state.absence, state.channels)
     found = _search_since_last_beat(state, wariness) or search(excerpt, band, wariness)
-    if held and found.sources and is_known_newcomer(found.sources.heart, held):
+    if held and found.sources and not found.sources.paced and is_known_newcomer(found.sources.heart, held):
         found = found._replace(sources=None)
     if held and found.sources and not found.sources.machine:
         found = _keep_known_heart(state, held, found.sources.heart, found)
@@ -355,6 +355,8 @@ def _keep_known_heart(state: TrackerState, held: Sources, new: Model, found: Fin
         return found
     if both := beside(held.heart, new, newest):
         return found._replace(sources=both)
+    if clues.is_echo(held.heart.follow(newest).sure()[AT], new.follow(newest).sure()[AT]):
+        return found  # what was followed is some of the new rhythm's beats
     followed = state.phase == "following" and state.recent_yield > POOR_YIELD
     drowned = held.uneven or state.heart_share <= DROWNED_SHARE
     return found._replace(sources=None) if followed and drowned and not same_rate(held.heart, new) else found
