@@ -113,7 +113,7 @@ def is_lifelike(clues: Clues) -> bool:
         return False
     # A slow heart has too few beats to show that they follow the breathing.
     knocking = is_knocking(clues) and (not clues.breathing or clues.rate_bpm > SLOWEST_FOOT_BPM)
-    trembles = clues.tone > PURE_TONE and clues.spread < TREMOR_SPREAD and not _races(clues)
+    trembles = clues.tone > PURE_TONE and clues.spread < TREMOR_SPREAD and not races(clues)
     if knocking or trembles:
         return False
     return _lives_beside_breathing(clues) if clues.breathing else _lives_without_breathing(clues)
@@ -125,15 +125,15 @@ def _may_be_helpers(clues: Clues) -> bool:
     return jitters and clues.rate_bpm > SLOWEST_FOOT_BPM and not clues.changes_shape
 
 
-def _races(clues: Clues) -> bool:
+def races(clues: Clues) -> bool:
     """A tachycardia can keep time like a clock. No pump is so fast, and no tremor so exact."""
     return clues.breathing and clues.rate_bpm > FASTEST_PUMP_BPM and clues.timing != "free"
 
 
 def _lives_beside_breathing(clues: Clues) -> bool:
     swells = clues.swell > SWELL and clues.size_scatter > SWELL_SCATTER
-    races = _races(clues) or (clues.rate_bpm > FASTEST_PUMP_BPM and clues.memory > SURE_MEMORY)
-    return clues.timing == "free" or clues.changes_shape or swells or races
+    fast = races(clues) or (clues.rate_bpm > FASTEST_PUMP_BPM and clues.memory > SURE_MEMORY)
+    return clues.timing == "free" or clues.changes_shape or swells or fast
 
 
 def _lives_without_breathing(clues: Clues) -> bool:

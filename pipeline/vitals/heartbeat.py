@@ -39,6 +39,7 @@ POWER_MEMORY = 0.1  # the weight of a second in the mean power
 QUIET_S = 9  # whole seconds, which a pause of 10 s holds
 VANISHING_S = 4  # no heart rests this long, so a movement that begins then, such as a convulsion, excuses nothing
 WEAK_S, WEAK_UNHEARD_S = 12, 21  # an estimator finds a changed rhythm again sooner than this
+WEAKENED_S = 6  # longer than a beat takes to be reported
 DROWNED_S = 12  # with no beat in a loud waveform: the heartbeat was lost under shaking
 HIDDEN_S = 50  # and in any other: a later loss of power may be the end of what had hidden the heart
 LONGEST_COUNT_S = 30
@@ -70,6 +71,7 @@ class Heartbeat(msgspec.Struct):
     vanished_s: float = 0.0  # since a quiet of VANISHING_S began, until beats or their strength are back
     weak_s: float = 0.0  # the seconds that were, less those that were not
     faded_s: float = 0.0  # the same
+    weakened: bool = False  # beats and power went before any movement did, so that a gasp excuses nothing
     heard_level: float = 0.0  # the highest usual one when the heartbeat was last clear; it outlasts a turn
     silent_s: float = 0.0  # of rest with no beat: the seconds with hardly any of that level, less the others
     pause: tuple[float, float] | None = None  # the length of a quiet that was long enough, and the seconds since
@@ -93,7 +95,7 @@ class Heartbeat(msgspec.Struct):
             self.quiet_s = self.weak_s = self.vanished_s = 0.0
         elif movement.resting:
             self._count(frame)
-        elif movement.turning and not self.vanished_s:
+        elif movement.turning and not (self.vanished_s or self.weakened):
             self.lose_posture()
         elif self.quiet_s >= VANISHING_S:
             self.quiet_s += 1
@@ -113,7 +115,9 @@ class Heartbeat(msgspec.Struct):
             self.vanished_s = 0.0
             if movement.unexplained_s:
                 self.lose_posture()
-        if self.no_beat_s >= (DROWNED_S if self.loud else HIDDEN_S) and not self.vanished_s:
+        self.weakened &= self.no_beat_s >= WEAKENED_S
+        self.weakened |= self.was_clear and WEAKENED_S <= min(self.weak_s, self.no_beat_s) and rest_s >= self.no_beat_s
+        if self.no_beat_s >= (DROWNED_S if self.loud and not self.weakened else HIDDEN_S) and not self.vanished_s:
             self.was_clear = False
         if min(self.no_beat_s, beats.unsure_s, rest_s) < seconds or movement.dead_s:
             self.silent_s = 0.0
@@ -175,7 +179,7 @@ class Heartbeat(msgspec.Struct):
         """Whether the heart's part of the power went with its beats. Beside a strong pump only the mean shows that."""
         if self.vanished_s and movement.unexplained_s:
             return True
-        undisturbed = bool(self.vanished_s) or movement.rest_s >= self.no_beat_s - SETTLING_S
+        undisturbed = bool(self.vanished_s) or self.weakened or movement.rest_s >= self.no_beat_s - SETTLING_S
         return undisturbed and (self.weak_s >= WEAK_S or self.mean_power < 1 - WEAK_LOSS * self.heart_share)
 
     def _capped(self, levels: list[float]) -> list[float]:

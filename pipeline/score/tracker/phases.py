@@ -15,7 +15,7 @@ import msgspec
 import numpy as np
 from msgspec.structs import replace
 
-from wardbeat.pipeline.score.is_heart import SOME_MEMORY, is_knocking, is_lifelike
+from wardbeat.pipeline.score.is_heart import FASTEST_PUMP_BPM, SOME_MEMORY, is_knocking, is_lifelike
 from wardbeat.pipeline.score.tracker import clues
 from wardbeat.pipeline.score.tracker.absence import AFTER_S, BEFORE_S, FEWEST_BEFORE_S, Absence
 from wardbeat.pipeline.score.tracker.counting.counter import Counter
@@ -48,6 +48,7 @@ LOOK_AHEAD_S = 2.6
 MOST_CHANNELS = 4  # more add cost, and little else
 SEARCH_NEEDS_S = 15  # in one posture: enough to learn on one part and test on the other
 SEARCH_NEEDS_CLEAR_S = 10
+RACING_NEEDS_S = 7  # some 16 beats
 RESUME_NEEDS_CLEAR_S = 5
 RESUME_ON_S = 9  # the newest seconds, so that a disturbance that has ended is soon left behind
 FORGET_S = 60  # a beat that has not fitted for this long is of another posture or person
@@ -121,6 +122,8 @@ def advance(state: TrackerState, frame: Frame, flush: bool) -> None:
         _search(state)
     elif state.sources and state.phase == "resuming":
         _resume(state, state.sources)
+    if known and state.sources is known:
+        _search_for_tachycardia(state, known)
     if known and (not state.sources or outruns(state.sources.heart.habit.usual, known.heart)):
         keep_former(state, known.heart)
         state.counter = None
@@ -317,6 +320,24 @@ def _search_since_last_beat(state: TrackerState, wariness: Wariness) -> Finding 
     return found if other or found.doubt else None
 
 
+def _search_for_tachycardia(state: TrackerState, held: Sources) -> None:
+    """A racing heart that keeps time shows in a few seconds, so it need not wait until the known one is given up."""
+    unheard_s = int(state.history.end_s - state.last_beat_s)
+    if not RACING_NEEDS_S <= unheard_s < SEARCH_NEEDS_S - 1 or state.settled_s > state.last_beat_s:
+        return
+    excerpt = _newest(state, unheard_s)
+    if excerpt.clear_s < RACING_NEEDS_S:
+        return
+    found = search(excerpt, state.history.breathing(excerpt.start_s)[state.channels], _wariness(state))
+    if (new := found.sources) and new.paced and new.heart.habit.usual < 60 * WORKING_RATE_HZ / FASTEST_PUMP_BPM:
+        _act_on(state, found if new.machine else _keep_known_heart(state, held, new.heart, found), 0.0)
+
+
+def _wariness(state: TrackerState) -> Wariness:
+    heart = state.former or (state.sources.heart if state.sources else None)
+    return Wariness(state.machine_heard, state.breathed, heart.habit.usual if heart else None, state.absence, state.channels)
+
+
 def _search(state: TrackerState) -> None:
     now_s = state.history.end_s
     excerpt = _newest(state, HISTORY_S)
@@ -333,9 +354,7 @@ def _search(state: TrackerState) -> None:
         if state.phase == "resuming" and passes(trial, held.heart, excerpt, band) and still_fits(held.heart, cleaned):
             _lock(state)
         to_beat = BETTER * trial.power if state.phase == "following" else 0.0
-    heart = state.former or (held.heart if held else None)
-    known = heart.habit.usual if heart else None
-    wariness = Wariness(state.machine_heard, state.breathed, known, state.absence, state.channels)
+    wariness = _wariness(state)
     found = _search_since_last_beat(state, wariness) or search(excerpt, band, wariness)
     if held and found.sources and not found.sources.paced and is_known_newcomer(found.sources.heart, held):
         found = found._replace(sources=None)

@@ -5,7 +5,7 @@ from typing import Literal, NamedTuple
 import msgspec
 import numpy as np
 
-from wardbeat.pipeline.score.is_heart import SAME_RATE, Origin, is_knocking, is_lifelike, is_mechanical
+from wardbeat.pipeline.score.is_heart import SAME_RATE, Origin, is_knocking, is_lifelike, is_mechanical, races
 from wardbeat.pipeline.score.tracker import clues
 from wardbeat.pipeline.score.tracker.absence import Absence
 from wardbeat.pipeline.score.tracker.history import Excerpt
@@ -172,14 +172,14 @@ def search(excerpt: Excerpt, band: np.ndarray, wariness: Wariness) -> Finding:
         else None
     )
     if behind:
-        power = behind.trial.power
+        power, paced = behind.trial.power, clues.is_steady(behind.track)
         if is_lifelike(seen) and not regular and wariness.prefers(model, behind.model):
             return Finding(seen.breathing, Sources(model, machine=behind.model, uneven=True), trial.power)
         uneven = is_knocking(seen) or wariness.prefers(behind.model, model)
         if not alive or uneven or (seen.timing == "exact" and not seen.follows_breath):
-            return Finding(seen.breathing, Sources(behind.model, machine=model, uneven=uneven), power)
+            return Finding(seen.breathing, Sources(behind.model, model, paced, uneven), power)
         if power > _CLEARLY_STRONGER * trial.power:
-            return Finding(seen.breathing, Sources(behind.model), power)
+            return Finding(seen.breathing, Sources(behind.model, paced=paced), power)
         if trial.power < _CLEARLY_STRONGER * power:
             return Finding(seen.breathing, doubt="two hearts")
     if alive:
@@ -200,11 +200,11 @@ def _behind(first: _Source, excerpt: Excerpt, band: np.ndarray, wariness: Warine
     """A heart in what is left when the first source is taken away."""
     rest = first.model.removed_from(excerpt, first.track, sized)
     second = _source(rest, band)
-    if not second or not second.passed or clues.is_steady(second.track):
-        return None
-    if clues.is_echo(second.track.sure()[AT], first.track.sure()[AT]):
+    if not second or not second.passed or clues.is_echo(second.track.sure()[AT], first.track.sure()[AT]):
         return None
     seen = clues.measure(second.model, rest, second.track, band, False)
+    if clues.is_steady(second.track) and not races(seen):
+        return None
     return second if is_lifelike(seen._replace(origin=wariness.origin(second, rest))) else None
 
 
