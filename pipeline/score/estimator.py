@@ -20,6 +20,11 @@ class Estimator(Resumable[S], ABC):
         """The share of the waveform's power that the heartbeat had when it was last measured, or 0."""
         return 0.0
 
+    @property
+    def same_beat(self) -> bool:
+        """Whether the newest intervals' beats are known to have the shape and size of the patient's earlier ones."""
+        return False
+
     @abstractmethod
     def push(self, frame: Frame, signal: NDArray[np.float32]) -> tuple[list[Interval], float]:
         """Take the next second, as (channels, WORKING_RATE_HZ); decide all that is still open if the frame `closes`.

@@ -114,12 +114,12 @@ def mark_shaking(gate: Gate, frame: Frame) -> Frame:
     return frame
 
 
-def admit(gate: Gate, frame: Frame, intervals: list[Interval]) -> list[Interval]:
+def admit(gate: Gate, frame: Frame, intervals: list[Interval], same_beat: bool = False) -> list[Interval]:
     """Take the next second. Returns its intervals, with those that are not the patient's rejected."""
     gate.rest_s = 0 if frame.blocked else gate.rest_s + 1
     level = _rms(_levels(frame)) if gate.rest_s > 1 else 0.0  # the filters ring for a second
     gate.levels = [*gate.levels[1 - KEPT_S :], level]
-    judged = [_judge(gate, frame, interval) for interval in intervals]
+    judged = [_judge(gate, frame, interval, same_beat) for interval in intervals]
     _follow_movement(gate, frame)
     listen(gate.breathing, frame, frame.rank[0])
     _follow_level(gate, level)
@@ -173,7 +173,7 @@ def _follow_level(gate: Gate, level: float) -> None:
             gate.phase = "vanished"
 
 
-def _judge(gate: Gate, frame: Frame, interval: Interval) -> Interval:
+def _judge(gate: Gate, frame: Frame, interval: Interval, same_beat: bool) -> Interval:
     place = len(gate.levels) - 1 - (frame.start_s - int(interval.time_s))
     around = [level for level in gate.levels[max(place - AROUND_S, 0) : max(place + AROUND_S + 1, 0)] if level]
     if interval.rejected or not (around and gate.usual_level):
@@ -195,6 +195,7 @@ def _judge(gate: Gate, frame: Frame, interval: Interval) -> Interval:
         gate.former_bpm,
         gate.remnant_bpm,
         not interval.beats and _ticks(gate.metronome, ibis_s[-1]),
+        same_beat,
     )
     if sure:
         gate.ibis_s, gate.last_s = ibis_s, interval.time_s

@@ -20,7 +20,8 @@ Timing = Literal[
 Origin = Literal[
     "unknown",
     "beside_heart",  # it was there while the heart that has gone unheard still beat
-    "after_silence",  # it was not, and the bed fell quiet between the two
+    "same_beat",  # it was not, and its beats have that heart's shape and size
+    "after_silence",  # it has others, and the bed fell quiet between the two
 ]
 
 PURE_TONE = 0.85  # of a cycle's power in one harmonic. Fast hearts reach about 0.7, a tremor or a fit 0.9.
@@ -107,7 +108,7 @@ def is_lifelike(clues: Clues) -> bool:
     """The more a rhythm is like a machine's, the more it has to show."""
     if clues.origin == "beside_heart":  # unless what was followed before was the disturbance
         return clues.follows_breath and clues.timing != "exact"
-    if clues.follows_breath:
+    if clues.follows_breath or (clues.origin == "same_beat" and clues.breathing):
         return True
     if clues.origin == "after_silence" and _may_be_helpers(clues):
         return False
@@ -162,6 +163,7 @@ class Arrival(NamedTuple):
     former_bpm: float = 0.0  # of the heart before the last turn
     remnant_bpm: float = 0.0  # of what was found to have outlasted the heart
     metronome: bool = False  # it has kept one rate for long, and its method cannot tell a pump from a paced heart
+    same_beat: bool = False  # as the known heart's, in shape and size. Only a method with a template can tell.
 
 
 def has_leapt(rate_bpm: float, from_bpm: float | None) -> bool:
@@ -171,7 +173,7 @@ def has_leapt(rate_bpm: float, from_bpm: float | None) -> bool:
 
 def may_be_remnant(rhythm: Arrival) -> bool:
     """Whether a livelier heart has given way to a weaker rhythm that keeps time, as a pump that outlasts it would."""
-    if not rhythm.clocklike or rhythm.known_clocklike or rhythm.known_bpm is None:
+    if not rhythm.clocklike or rhythm.known_clocklike or rhythm.known_bpm is None or rhythm.same_beat:
         return False
     weaker = WEAKER if has_leapt(rhythm.rate_bpm, rhythm.usual_bpm) else WEAKER_ENERGY
     return rhythm.rate_bpm < FASTEST_PUMP_BPM and rhythm.strength**2 < weaker

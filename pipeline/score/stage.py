@@ -37,7 +37,7 @@ class ScoreStage(Stage[Selected, ScoreState]):
             state.gate = Gate()
         frame = mark_shaking(state.gate, frame)
         intervals, final_s = self._estimator.push(frame, signal_of(message))
-        intervals = admit(state.gate, frame, intervals)
+        intervals = admit(state.gate, frame, intervals, self._estimator.same_beat)
         frame = replace(frame, heart_share=self._estimator.heart_share)
         state.final_s = float(frame.start_s + 1 if frame.closes else max(state.final_s, final_s))
         if frame.closes:

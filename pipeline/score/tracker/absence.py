@@ -11,7 +11,7 @@ from wardbeat.pipeline.score.is_heart import FASTEST_PUMP_BPM, SLOWEST_PACED_BPM
 from wardbeat.pipeline.score.tracker.clues import is_echo
 from wardbeat.pipeline.score.tracker.history import Excerpt
 from wardbeat.pipeline.score.tracker.matching import AT, SIZE
-from wardbeat.pipeline.score.tracker.model import BEFORE, FLOOR, Model
+from wardbeat.pipeline.score.tracker.model import BEFORE, FLOOR, Model, is_same_beat
 from wardbeat.pipeline.score.tracker.track import Track
 from wardbeat.pipeline.score.tracker.whitening import covariances
 from wardbeat.schemas.frames import WORKING_RATE_HZ
@@ -32,7 +32,8 @@ class Absence(msgspec.Struct):
     channels: np.ndarray
     rest: Excerpt  # the seconds before it, with the heart's beats taken away
     beats: np.ndarray  # the places of those; none if the heart was not clear
-    beat_powers: np.ndarray  # of its mean beat, on each channel
+    shape: np.ndarray  # its mean beat
+    usual: float  # and interval
     silent_powers: np.ndarray | None  # of the bed afterwards, if it fell quiet with no movement
 
     @classmethod
@@ -41,7 +42,7 @@ class Absence(msgspec.Struct):
         quiet = _powers(after) if after.clear.all() else None
         silent = quiet is not None and quiet.sum() < SILENT * _powers(before).sum()
         rest = heart.removed_from(before, track, sized=True)
-        return cls(since_s, channels, rest, beats, _beat_powers(heart), quiet if silent else None)
+        return cls(since_s, channels, rest, beats, heart.shape, heart.habit.usual, quiet if silent else None)
 
     def origin(self, model: Model, excerpt: Excerpt, track: Track, channels: np.ndarray) -> Origin:
         """Of a rhythm that was found in a later excerpt, of these channels."""
@@ -53,6 +54,8 @@ class Absence(msgspec.Struct):
             model = model.refitted(excerpt, track, afresh=True)
         if self._was_left(model, excerpt, then) or self._ran_beside(model, then):
             return "beside_heart"
+        if is_same_beat(self.shape[then], model.shape):
+            return "same_beat"
         return "unknown" if self.silent_powers is None else "after_silence"
 
     def _ran_beside(self, model: Model, rows: np.ndarray) -> bool:
@@ -71,7 +74,7 @@ class Absence(msgspec.Struct):
         if self.silent_powers is None:
             return False
         no_louder = _powers(excerpt.split()[1]).sum() < NO_LOUDER * self.silent_powers[rows].sum()
-        fainter = _beat_powers(model).sum() < WEAKER_ENERGY * self.beat_powers[rows].sum()
+        fainter = _energy(model.shape, model.habit.usual) < WEAKER_ENERGY * _energy(self.shape[rows], self.usual)
         return no_louder and fainter and SLOWEST_PACED_BPM < 60 * WORKING_RATE_HZ / model.habit.usual < FASTEST_PUMP_BPM
 
 
@@ -87,8 +90,8 @@ def _powers(excerpt: Excerpt) -> np.ndarray:
     return np.square(excerpt.signal, dtype=float).sum(1) / max(np.count_nonzero(excerpt.clear), 1)
 
 
-def _beat_powers(model: Model) -> np.ndarray:
-    """Over one interval at most, since the mean beat of a fast rhythm has its neighbours in it."""
-    length = min(round(model.habit.usual), model.shape.shape[1])
-    first = BEFORE - length * BEFORE // model.shape.shape[1]
-    return np.square(model.shape[:, first : first + length], dtype=float).sum(1)
+def _energy(shape: np.ndarray, usual: float) -> float:
+    """Of a mean beat, over one interval at most, since that of a fast rhythm has its neighbours in it."""
+    length = min(round(usual), shape.shape[1])
+    first = BEFORE - length * BEFORE // shape.shape[1]
+    return float(np.square(shape[:, first : first + length], dtype=float).sum())

@@ -13,7 +13,7 @@ from wardbeat.pipeline.score.tracker import miscount, phases
 from wardbeat.pipeline.score.tracker.counting.counter import Counter
 from wardbeat.pipeline.score.tracker.disturbance import is_drowned
 from wardbeat.pipeline.score.tracker.history import HISTORY_S, Excerpt, History
-from wardbeat.pipeline.score.tracker.model import Model
+from wardbeat.pipeline.score.tracker.model import TELLING_CHANNELS, Model
 from wardbeat.pipeline.score.tracker.phases import BLOCK_S, GOOD_YIELD, LOOK_AHEAD_S, TrackerState
 from wardbeat.pipeline.score.tracker.search import Schedule, Sources
 from wardbeat.pipeline.score.tracker.track import Track
@@ -22,6 +22,7 @@ from wardbeat.schemas.frames import Frame, Interval
 GOOD_QUALITY = 0.5
 _TURN_TENTHS = 20  # a movement this long may have changed the posture
 _LATE_TENTH = 7  # a movement from this tenth on rings into the next second
+_FULL_SIZE = 0.8  # of the template: another source matches it at less
 _YOUNG_FITS = 3
 _REFIT_SOON_S = 12  # while the model is young or misses beats
 _REFIT_S = 21
@@ -46,6 +47,7 @@ class TrackerEstimator(Estimator[TrackerState]):
     def __init__(self, channels: int) -> None:
         super().__init__(channels)
         self.state = TrackerState(History.empty(channels), np.empty(0, np.int64), Schedule())
+        self._same_beat = False  # of the intervals of this second
 
     def save(self) -> bytes:
         return self._packed(_with_models(self.state, Model.bare))
@@ -57,6 +59,10 @@ class TrackerEstimator(Estimator[TrackerState]):
     @property
     def heart_share(self) -> float:
         return self.state.heart_share
+
+    @property
+    def same_beat(self) -> bool:
+        return self._same_beat
 
     def push(self, frame: Frame, signal: NDArray[np.float32]) -> tuple[list[Interval], float]:
         state = self.state
@@ -100,6 +106,7 @@ class TrackerEstimator(Estimator[TrackerState]):
         if phases.is_poor(sources, excerpt, track, size, newest):
             phases.hold_back(state)
             return []
+        self._same_beat = size >= _FULL_SIZE and len(state.channels) >= TELLING_CHANNELS and not sources.stranger
         if refit and excerpt.clear_s >= refit_s / 2:
             phases.refit(state, sources, raw, excerpt, track, size)
         if state.phase != "following":

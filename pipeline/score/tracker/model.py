@@ -3,6 +3,7 @@
 import msgspec
 import numpy as np
 from msgspec.structs import replace
+from numpy.lib.stride_tricks import sliding_window_view
 
 from wardbeat.pipeline.limits import MAX_IBI_S
 from wardbeat.pipeline.score.tracker.forward_backward import decode, overlap_odds
@@ -20,6 +21,9 @@ FLOOR = 0.05  # of the whitening: the weakest bands of a beat are also those tha
 _SHAPE_MEMORY = 7  # fits
 _HABIT_MEMORY = 3
 _SURE_PER_S = 1.5  # evidence with which no other rate is tried
+_CORE = (16, 32)  # samples before and after a beat's strongest part: what lies beyond changes with the rate
+TELLING_CHANNELS = 2  # on a single one, about one pump in fifty has the shape of the heartbeat
+_ALIKE = 0.9  # a correlation that two sources hardly reach
 _NOISIER = 2.0  # times the power of the background: between the beats of a slow heart the bed is quiet
 _FULL_BEAT = 0.65  # in size: a slow heart fills well
 
@@ -100,6 +104,17 @@ class Model(msgspec.Struct):
         # Channel by channel as well, or one loud and useless channel would hide what the others show.
         each = sum(own / total for own, total in zip(owns, totals, strict=True) if total) / len(totals)
         return sum(owns), max(sum(owns) / sum(totals), each)
+
+
+def is_same_beat(known: np.ndarray, new: np.ndarray) -> bool:
+    """Whether two mean beats have one shape on all channels, and the new one is hardly fainter."""
+    if len(known) < TELLING_CHANNELS:
+        return False
+    core = known[:, BEFORE - _CORE[0] : BEFORE + _CORE[1]].astype(float)
+    places = sliding_window_view(new.astype(float), core.shape, (0, 1))[0]
+    matches = (places * core).sum((1, 2))
+    best, own = matches.argmax(), np.square(core).sum()
+    return bool(matches[best] > max(_ALIKE * (own * np.square(places[best]).sum()) ** 0.5, _FULL_BEAT * own))
 
 
 def window(usual: float) -> tuple[int, int]:

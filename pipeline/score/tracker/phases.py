@@ -35,7 +35,7 @@ from wardbeat.pipeline.score.tracker.disturbance import (
 )
 from wardbeat.pipeline.score.tracker.history import HISTORY_S, Excerpt, History
 from wardbeat.pipeline.score.tracker.matching import AT
-from wardbeat.pipeline.score.tracker.model import Model
+from wardbeat.pipeline.score.tracker.model import Model, is_same_beat
 from wardbeat.pipeline.score.tracker.search import ALONE, Finding, Schedule, Sources, Trial, Wariness, passes, search
 from wardbeat.pipeline.score.tracker.track import Track
 from wardbeat.schemas.frames import WORKING_RATE_HZ, Frame, Interval
@@ -259,6 +259,10 @@ def _is_taken_over(state: TrackerState, sources: Sources, excerpt: Excerpt, trac
         return False
     band = state.history.breathing(excerpt.start_s)[state.channels]
     seen = clues.measure(sources.heart, excerpt, track, band, wary=True)
+    if exact and seen.breathing and not sources.stranger:
+        sources.paced = is_same_beat(sources.heart.shape, sources.heart.refitted(excerpt, track, afresh=True).shape)
+        if sources.paced:
+            return False
     return (exact or (is_knocking(seen) and seen.memory < SOME_MEMORY)) and not is_lifelike(seen)
 
 
@@ -381,9 +385,18 @@ def _keep_known_heart(state: TrackerState, held: Sources, new: Model, found: Fin
     return found._replace(sources=None) if followed and drowned and not same_rate(held.heart, new) else found
 
 
+def _is_stranger(state: TrackerState, new: Model) -> bool:
+    held = state.sources
+    if state.absence:
+        return not (np.array_equal(state.absence.channels, state.channels) and is_same_beat(state.absence.shape, new.shape))
+    same_posture = state.last_beat_s > state.settled_s
+    return bool(held and same_posture and (held.stranger or not is_same_beat(held.heart.shape, new.shape)))
+
+
 def _act_on(state: TrackerState, found: Finding, to_beat: float) -> None:
     now_s = state.history.end_s
     if found.sources and found.power > to_beat:
+        found.sources.stranger = _is_stranger(state, found.sources.heart)
         state.sources, state.fitted_s, state.schedule = found.sources, now_s, Schedule()
         state.breathed |= found.breathing
         _lock(state)

@@ -79,6 +79,7 @@ class Sources(msgspec.Struct):
     machine: Model | None = None  # taken out of the signal before the heart is followed
     paced: bool = False  # the heart keeps time as a machine would
     uneven: bool = False  # the machine's strokes differ in size
+    stranger: bool = False  # its beat is not that of the heart that was followed before it, in this posture
 
     def cleaned(self, excerpt: Excerpt) -> Excerpt:
         return (
