@@ -25,6 +25,7 @@ Origin = Literal[
 ]
 
 PURE_TONE = 0.85  # of a cycle's power in one harmonic. Fast hearts reach about 0.7, a tremor or a fit 0.9.
+RACING_TONE = 0.95  # for a rhythm that `races`: beats that ring for long run together into nearly one tone
 LEAST_SPREAD = 0.009  # of the intervals, as a share: less can be a motor that slows
 WIDE_SPREAD = 0.05  # more than a worn machine has
 TREMOR_SPREAD = 0.08  # more than a tremor has. On a narrow sensor, a fast fibrillation is nearly a pure tone too.
@@ -41,7 +42,7 @@ UNIFORM_SCATTER, UNIFORM_SWELL = 0.05, 0.7  # no heart's are as alike; the beati
 KNOCKS = ((0.14, 2.3), (SWELL_SCATTER, 3.5))
 SLOWEST_FOOT_BPM = 85
 FOOT_SPREAD = (0.03, 0.06)
-HELPERS_SPREAD = (0.02, 0.08)
+STEADIEST_STEPS = 0.02  # the spread of somebody who walks evenly
 
 # A rate within this share of the known one goes on from it.
 SAME_RATE = 0.2
@@ -114,20 +115,22 @@ def is_lifelike(clues: Clues) -> bool:
         return False
     # A slow heart has too few beats to show that they follow the breathing.
     knocking = is_knocking(clues) and (not clues.breathing or clues.rate_bpm > SLOWEST_FOOT_BPM)
-    trembles = clues.tone > PURE_TONE and clues.spread < TREMOR_SPREAD and not races(clues)
-    if knocking or trembles:
+    if knocking or (clues.tone > (RACING_TONE if races(clues) else PURE_TONE) and clues.spread < TREMOR_SPREAD):
         return False
     return _lives_beside_breathing(clues) if clues.breathing else _lives_without_breathing(clues)
 
 
 def _may_be_helpers(clues: Clues) -> bool:
-    """Feet and hands come to a patient whose heart has stopped. They keep poor time, and that has no memory."""
-    jitters = HELPERS_SPREAD[0] < clues.spread < HELPERS_SPREAD[1] and clues.memory < SURE_MEMORY
-    return jitters and clues.rate_bpm > SLOWEST_FOOT_BPM and not clues.changes_shape
+    """Feet and hands come to a patient whose heart has stopped, so there less of `is_knocking` is enough."""
+    if clues.changes_shape or clues.spread > TREMOR_SPREAD or not SLOWEST_FOOT_BPM < clues.rate_bpm < FASTEST_PUMP_BPM:
+        return False
+    if clues.swell > KNOCKS[0][1]:
+        return clues.memory < SURE_MEMORY or clues.breath_chance > MAYBE_BREATH
+    return clues.memory < SURE_MEMORY and clues.spread > STEADIEST_STEPS
 
 
 def races(clues: Clues) -> bool:
-    """A tachycardia can keep time like a clock. No pump is so fast, and no tremor so exact."""
+    """A tachycardia can keep time like a clock. No pump is so fast."""
     return clues.breathing and clues.rate_bpm > FASTEST_PUMP_BPM and clues.timing != "free"
 
 

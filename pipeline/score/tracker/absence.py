@@ -7,11 +7,11 @@ beat beside itself.
 import msgspec
 import numpy as np
 
-from wardbeat.pipeline.score.is_heart import FASTEST_PUMP_BPM, SLOWEST_PACED_BPM, WEAKER_ENERGY, Origin
+from wardbeat.pipeline.score.is_heart import FASTEST_PUMP_BPM, SAME_PUMP, SLOWEST_PACED_BPM, WEAKER_ENERGY, Origin
 from wardbeat.pipeline.score.tracker.clues import is_echo
 from wardbeat.pipeline.score.tracker.history import Excerpt
 from wardbeat.pipeline.score.tracker.matching import AT, SIZE
-from wardbeat.pipeline.score.tracker.model import BEFORE, FLOOR, Model, is_same_beat
+from wardbeat.pipeline.score.tracker.model import BEFORE, FLOOR, Model, Sources, is_same_beat
 from wardbeat.pipeline.score.tracker.track import Track
 from wardbeat.pipeline.score.tracker.whitening import covariances
 from wardbeat.schemas.frames import WORKING_RATE_HZ
@@ -30,19 +30,36 @@ NO_LOUDER = 1.5  # in power: a few seconds of the same sources differ by this mu
 class Absence(msgspec.Struct):
     since_s: float  # the last beat
     channels: np.ndarray
-    rest: Excerpt  # the seconds before it, with the heart's beats taken away
+    shape: np.ndarray  # the heart's mean beat
+    usual: float  # and its interval
+    machine_usual: float | None  # that of a machine that was known
+    rest: Excerpt  # the seconds before the last beat, with the heart's beats taken away
     beats: np.ndarray  # the places of those; none if the heart was not clear
-    shape: np.ndarray  # its mean beat
-    usual: float  # and interval
     silent_powers: np.ndarray | None  # of the bed afterwards, if it fell quiet with no movement
 
     @classmethod
-    def of(cls, heart: Model, track: Track, before: Excerpt, after: Excerpt, channels: np.ndarray, since_s: float):
-        beats = track.sure()[AT] if _runs_through(heart, track, before) else np.empty(0)
-        quiet = _powers(after) if after.clear.all() else None
-        silent = quiet is not None and quiet.sum() < SILENT * _powers(before).sum()
-        rest = heart.removed_from(before, track, sized=True)
-        return cls(since_s, channels, rest, beats, heart.shape, heart.habit.usual, quiet if silent else None)
+    def of(cls, sources: Sources, kept: Excerpt, channels: np.ndarray, since_s: float) -> "Absence | None":
+        """None if too little of the `kept` signal is from before the last beat."""
+        heart, end_s = sources.heart, int(since_s)
+        before, after = kept.between(end_s - BEFORE_S, end_s), kept.between(end_s + 1, end_s + 1 + AFTER_S)
+        if before.clear_s < FEWEST_BEFORE_S:
+            return None
+        track = heart.follow(sources.cleaned(before))
+        silent = after.clear.all() and _powers(after).sum() < SILENT * _powers(before).sum()
+        return cls(
+            since_s,
+            channels,
+            heart.shape,
+            heart.habit.usual,
+            sources.machine.habit.usual if sources.machine else None,
+            heart.removed_from(before, track, sized=True),
+            track.sure()[AT] if _runs_through(heart, track, before) else np.empty(0),
+            _powers(after) if silent else None,
+        )
+
+    @property
+    def silent(self) -> bool:
+        return self.silent_powers is not None
 
     def origin(self, model: Model, excerpt: Excerpt, track: Track, channels: np.ndarray) -> Origin:
         """Of a rhythm that was found in a later excerpt, of these channels."""
@@ -56,7 +73,9 @@ class Absence(msgspec.Struct):
             return "beside_heart"
         if is_same_beat(self.shape[then], model.shape):
             return "same_beat"
-        return "unknown" if self.silent_powers is None else "after_silence"
+        if self.machine_usual and abs(model.habit.usual / self.machine_usual - 1) < SAME_PUMP:
+            return "beside_heart"
+        return "after_silence" if self.silent else "unknown"
 
     def _ran_beside(self, model: Model, rows: np.ndarray) -> bool:
         if not len(self.beats):

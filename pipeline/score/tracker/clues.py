@@ -3,7 +3,7 @@
 import numpy as np
 
 from wardbeat.pipeline.jit import kernel
-from wardbeat.pipeline.score.is_heart import Clues, Timing
+from wardbeat.pipeline.score.is_heart import FASTEST_PUMP_BPM, PURE_TONE, Clues, Timing
 from wardbeat.pipeline.score.tracker.history import Excerpt
 from wardbeat.pipeline.score.tracker.matching import AT, BEAT, SIZE, STRETCH, average, filtered
 from wardbeat.pipeline.score.tracker.model import Model
@@ -64,6 +64,12 @@ def keeps_time(track: Track) -> bool:
     """Exact, or with a little jitter that does not add up. A heart's small changes last for several beats."""
     one, two, three = (_wander(track.table, strokes) for strokes in (1, 2, 3))
     return min(two, three) < _EXACT or (one < _JITTER and max(two, three) < 1.3 * one)
+
+
+def plainly_races(model: Model, excerpt: Excerpt) -> bool:
+    """Too fast for a pump, and no pure tone: a tremor can keep time for a few seconds."""
+    fast = 60 * WORKING_RATE_HZ / model.habit.usual > FASTEST_PUMP_BPM
+    return fast and _tone(model, excerpt, model.follow(excerpt)) <= PURE_TONE
 
 
 def measure(model: Model, excerpt: Excerpt, track: Track, band: np.ndarray, wary: bool) -> Clues:

@@ -8,9 +8,8 @@ from wardbeat.pipeline.score.tracker.clues import is_echo, keeps_time
 from wardbeat.pipeline.score.tracker.history import Excerpt
 from wardbeat.pipeline.score.tracker.learning import learn
 from wardbeat.pipeline.score.tracker.matching import AT, SIZE
-from wardbeat.pipeline.score.tracker.model import Model
+from wardbeat.pipeline.score.tracker.model import Model, Sources
 from wardbeat.pipeline.score.tracker.power import power
-from wardbeat.pipeline.score.tracker.search import Sources
 from wardbeat.pipeline.score.tracker.track import Track
 from wardbeat.pipeline.score.tracker.whitening import covariances
 from wardbeat.schemas.frames import WORKING_RATE_HZ

@@ -13,9 +13,9 @@ from wardbeat.pipeline.score.tracker import miscount, phases
 from wardbeat.pipeline.score.tracker.counting.counter import Counter
 from wardbeat.pipeline.score.tracker.disturbance import is_drowned
 from wardbeat.pipeline.score.tracker.history import HISTORY_S, Excerpt, History
-from wardbeat.pipeline.score.tracker.model import TELLING_CHANNELS, Model
+from wardbeat.pipeline.score.tracker.model import TELLING_CHANNELS, Model, Sources
 from wardbeat.pipeline.score.tracker.phases import BLOCK_S, GOOD_YIELD, LOOK_AHEAD_S, TrackerState
-from wardbeat.pipeline.score.tracker.search import Schedule, Sources
+from wardbeat.pipeline.score.tracker.search import Schedule
 from wardbeat.pipeline.score.tracker.track import Track
 from wardbeat.schemas.frames import Frame, Interval
 

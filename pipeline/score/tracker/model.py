@@ -106,6 +106,21 @@ class Model(msgspec.Struct):
         return sum(owns), max(sum(owns) / sum(totals), each)
 
 
+class Sources(msgspec.Struct):
+    """What is heard in a bed."""
+
+    heart: Model
+    machine: Model | None = None  # taken out of the signal before the heart is followed
+    paced: bool = False  # the heart keeps time as a machine would
+    uneven: bool = False  # the machine's strokes differ in size
+    stranger: bool = False  # its beat is not that of the heart that was followed before it, in this posture
+
+    def cleaned(self, excerpt: Excerpt) -> Excerpt:
+        return (
+            self.machine.removed_from(excerpt, self.machine.follow(excerpt), self.uneven) if self.machine else excerpt
+        )
+
+
 def is_same_beat(known: np.ndarray, new: np.ndarray) -> bool:
     """Whether two mean beats have one shape on all channels, and the new one is hardly fainter."""
     if len(known) < TELLING_CHANNELS:

@@ -15,9 +15,9 @@ import msgspec
 import numpy as np
 from msgspec.structs import replace
 
-from wardbeat.pipeline.score.is_heart import FASTEST_PUMP_BPM, SOME_MEMORY, is_knocking, is_lifelike
+from wardbeat.pipeline.score.is_heart import SOME_MEMORY, is_knocking, is_lifelike
 from wardbeat.pipeline.score.tracker import clues
-from wardbeat.pipeline.score.tracker.absence import AFTER_S, BEFORE_S, FEWEST_BEFORE_S, Absence
+from wardbeat.pipeline.score.tracker.absence import AFTER_S, FEWEST_BEFORE_S, Absence
 from wardbeat.pipeline.score.tracker.counting.counter import Counter
 from wardbeat.pipeline.score.tracker.disturbance import (
     ERRATIC,
@@ -35,8 +35,8 @@ from wardbeat.pipeline.score.tracker.disturbance import (
 )
 from wardbeat.pipeline.score.tracker.history import HISTORY_S, Excerpt, History
 from wardbeat.pipeline.score.tracker.matching import AT
-from wardbeat.pipeline.score.tracker.model import Model, is_same_beat
-from wardbeat.pipeline.score.tracker.search import ALONE, Finding, Schedule, Sources, Trial, Wariness, passes, search
+from wardbeat.pipeline.score.tracker.model import Model, Sources, is_same_beat
+from wardbeat.pipeline.score.tracker.search import ALONE, Finding, Schedule, Trial, Wariness, passes, search
 from wardbeat.pipeline.score.tracker.track import Track
 from wardbeat.schemas.frames import WORKING_RATE_HZ, Frame, Interval
 
@@ -156,12 +156,8 @@ def _note_absence(state: TrackerState) -> None:
         is_back = now_s - last_s <= MISSED_S and state.fitted_s > since_s + MISSED_S
         if is_back or now_s - since_s > ABSENT_S:
             state.absence = None
-    elif sources and AFTER_S + 1 < now_s - last_s < HISTORY_S - FEWEST_BEFORE_S:
-        end_s, kept = int(last_s), state.history.since(state.settled_s, state.channels)
-        before = kept.between(end_s - BEFORE_S, end_s)
-        if before.clear_s >= FEWEST_BEFORE_S:
-            after, track = kept.between(end_s + 1, end_s + 1 + AFTER_S), sources.heart.follow(sources.cleaned(before))
-            state.absence = Absence.of(sources.heart, track, before, after, state.channels, last_s)
+    elif sources and AFTER_S + 1 < now_s - last_s < HISTORY_S - FEWEST_BEFORE_S and state.settled_s < last_s:
+        state.absence = Absence.of(sources, _newest(state, HISTORY_S), state.channels, last_s)
 
 
 def turn(state: TrackerState, settled_s: int) -> None:
@@ -330,16 +326,18 @@ def _search_for_tachycardia(state: TrackerState, held: Sources) -> None:
     if not RACING_NEEDS_S <= unheard_s < SEARCH_NEEDS_S - 1 or state.settled_s > state.last_beat_s:
         return
     excerpt = _newest(state, unheard_s)
-    if excerpt.clear_s < RACING_NEEDS_S:
-        return
+    if excerpt.clear_s < RACING_NEEDS_S or (state.absence and state.absence.silent):
+        return  # what is left in a quiet bed may be a pump, whose stroke has two parts
     found = search(excerpt, state.history.breathing(excerpt.start_s)[state.channels], _wariness(state))
-    if (new := found.sources) and new.paced and new.heart.habit.usual < 60 * WORKING_RATE_HZ / FASTEST_PUMP_BPM:
+    if (new := found.sources) and new.paced and clues.plainly_races(new.heart, new.cleaned(excerpt)):
         _act_on(state, found if new.machine else _keep_known_heart(state, held, new.heart, found), 0.0)
 
 
 def _wariness(state: TrackerState) -> Wariness:
     heart = state.former or (state.sources.heart if state.sources else None)
-    return Wariness(state.machine_heard, state.breathed, heart.habit.usual if heart else None, state.absence, state.channels)
+    return Wariness(
+        state.machine_heard, state.breathed, heart.habit.usual if heart else None, state.absence, state.channels
+    )
 
 
 def _search(state: TrackerState) -> None:
@@ -388,7 +386,9 @@ def _keep_known_heart(state: TrackerState, held: Sources, new: Model, found: Fin
 def _is_stranger(state: TrackerState, new: Model) -> bool:
     held = state.sources
     if state.absence:
-        return not (np.array_equal(state.absence.channels, state.channels) and is_same_beat(state.absence.shape, new.shape))
+        return not (
+            np.array_equal(state.absence.channels, state.channels) and is_same_beat(state.absence.shape, new.shape)
+        )
     same_posture = state.last_beat_s > state.settled_s
     return bool(held and same_posture and (held.stranger or not is_same_beat(held.heart.shape, new.shape)))
 

@@ -11,7 +11,7 @@ from wardbeat.pipeline.score.tracker.absence import Absence
 from wardbeat.pipeline.score.tracker.history import Excerpt
 from wardbeat.pipeline.score.tracker.learning import learn
 from wardbeat.pipeline.score.tracker.matching import AT
-from wardbeat.pipeline.score.tracker.model import Model
+from wardbeat.pipeline.score.tracker.model import Model, Sources
 from wardbeat.pipeline.score.tracker.power import filled_band_hz
 from wardbeat.pipeline.score.tracker.track import Track
 from wardbeat.schemas.frames import WORKING_RATE_HZ
@@ -70,21 +70,6 @@ class Schedule(msgspec.Struct):
         self.level += _LEVEL_MEMORY * (level - self.level) if self.level else level
         if not self.level_then / _CHANGE <= self.level <= self.level_then * _CHANGE:
             self.due_s = min(self.due_s, now_s + _SOON_S)
-
-
-class Sources(msgspec.Struct):
-    """What is heard in a bed."""
-
-    heart: Model
-    machine: Model | None = None  # taken out of the signal before the heart is followed
-    paced: bool = False  # the heart keeps time as a machine would
-    uneven: bool = False  # the machine's strokes differ in size
-    stranger: bool = False  # its beat is not that of the heart that was followed before it, in this posture
-
-    def cleaned(self, excerpt: Excerpt) -> Excerpt:
-        return (
-            self.machine.removed_from(excerpt, self.machine.follow(excerpt), self.uneven) if self.machine else excerpt
-        )
 
 
 class Trial(NamedTuple):
