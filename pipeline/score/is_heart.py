@@ -17,11 +17,13 @@ Timing = Literal[
     "steady",  # with a little jitter that does not add up
     "free",
 ]
+# How a rhythm stands to a heart that has gone unheard.
 Origin = Literal[
     "unknown",
-    "beside_heart",  # it was there while the heart that has gone unheard still beat
-    "same_beat",  # it was not, and its beats have that heart's shape and size
-    "after_silence",  # it has others, and the bed fell quiet between the two
+    "beside_heart",  # it was there while that still beat
+    "same_beat",  # it has that heart's beat, in shape and size
+    "in_its_place",  # it came as the bed grew quieter, which a foot does not bring about
+    "after_silence",  # it came to a bed that had fallen quiet
 ]
 
 PURE_TONE = 0.85  # of a cycle's power in one harmonic. Fast hearts reach about 0.7, a tremor or a fit 0.9.
@@ -97,7 +99,8 @@ def _taps(clues: Clues) -> bool:
     """A racing heart keeps better time than a foot, or fibrillates. This shows even with a heart in the background."""
     least, most = FOOT_SPREAD
     jitters = least < clues.spread < most and clues.memory < CLEAR_MEMORY and not clues.follows_breath
-    return jitters and clues.rate_bpm > FASTEST_PUMP_BPM and clues.size_scatter > KNOCKS[0][0]
+    may_be_foot = clues.rate_bpm > FASTEST_PUMP_BPM and clues.origin != "in_its_place"
+    return jitters and may_be_foot and clues.size_scatter > KNOCKS[0][0]
 
 
 def is_mechanical(clues: Clues) -> bool:

@@ -115,8 +115,8 @@ class Heartbeat(msgspec.Struct):
             self.vanished_s = 0.0
             if movement.unexplained_s:
                 self.lose_posture()
-        self.weakened &= self.no_beat_s >= WEAKENED_S
-        self.weakened |= self.was_clear and WEAKENED_S <= min(self.weak_s, self.no_beat_s) and rest_s >= self.no_beat_s
+        weakened_at_rest = self.was_clear and self.weak_s >= WEAKENED_S and rest_s >= self.no_beat_s
+        self.weakened = self.no_beat_s >= WEAKENED_S and (self.weakened or weakened_at_rest)
         if self.no_beat_s >= (DROWNED_S if self.loud and not self.weakened else HIDDEN_S) and not self.vanished_s:
             self.was_clear = False
         if min(self.no_beat_s, beats.unsure_s, rest_s) < seconds or movement.dead_s:

@@ -18,7 +18,7 @@ from wardbeat.schemas.frames import WORKING_RATE_HZ
 
 BEFORE_S, FEWEST_BEFORE_S = 12, 7  # of signal up to the last beat
 AFTER_S = 6  # and after it: over two beats of the slowest heart
-# Two rhythms ran side by side if each had this evidence, and strokes of nearly its own size and rate for most of the time.
+# Two rhythms ran side by side if each had this evidence, and strokes of its own size and rate for most of the time.
 EVIDENCE = 9.0  # log odds
 FULL_SIZE = 0.6  # noise and the remains of other beats match at far less
 IN_STEP = 0.15  # of its interval
@@ -69,13 +69,14 @@ class Absence(msgspec.Struct):
         if not now.all():
             excerpt = excerpt._replace(signal=excerpt.signal[now])
             model = model.refitted(excerpt, track, afresh=True)
-        if self._was_left(model, excerpt, then) or self._ran_beside(model, then):
+        was_left = self._is_no_louder(excerpt, then)
+        if (was_left and self._is_a_faint_pulse(model, then)) or self._ran_beside(model, then):
             return "beside_heart"
         if is_same_beat(self.shape[then], model.shape):
             return "same_beat"
         if self.machine_usual and abs(model.habit.usual / self.machine_usual - 1) < SAME_PUMP:
             return "beside_heart"
-        return "after_silence" if self.silent else "unknown"
+        return "in_its_place" if was_left else "after_silence" if self.silent else "unknown"
 
     def _ran_beside(self, model: Model, rows: np.ndarray) -> bool:
         if not len(self.beats):
@@ -85,16 +86,15 @@ class Absence(msgspec.Struct):
         track = model.follow(rest)
         return _runs_through(model, track, rest) and not is_echo(track.sure()[AT], self.beats)
 
-    def _was_left(self, model: Model, excerpt: Excerpt, rows: np.ndarray) -> bool:
-        """A source too faint to be found behind the heart shows once that is silent. A heart that returns adds power.
+    def _is_no_louder(self, excerpt: Excerpt, rows: np.ndarray) -> bool:
+        """Than the silence was. A heart that returns adds power."""
+        silence = self.silent_powers
+        return silence is not None and _powers(excerpt.split()[1]).sum() < NO_LOUDER * silence[rows].sum()
 
-        A very slow or a racing heart may be as faint, and must not be hidden.
-        """
-        if self.silent_powers is None:
-            return False
-        no_louder = _powers(excerpt.split()[1]).sum() < NO_LOUDER * self.silent_powers[rows].sum()
+    def _is_a_faint_pulse(self, model: Model, rows: np.ndarray) -> bool:
+        """As a source is that could not be found behind the heart. A very slow or racing heart must not be hidden."""
         fainter = _energy(model.shape, model.habit.usual) < WEAKER_ENERGY * _energy(self.shape[rows], self.usual)
-        return no_louder and fainter and SLOWEST_PACED_BPM < 60 * WORKING_RATE_HZ / model.habit.usual < FASTEST_PUMP_BPM
+        return fainter and SLOWEST_PACED_BPM < 60 * WORKING_RATE_HZ / model.habit.usual < FASTEST_PUMP_BPM
 
 
 def _runs_through(model: Model, track: Track, excerpt: Excerpt) -> bool:
