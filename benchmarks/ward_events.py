@@ -1,16 +1,18 @@
 """Simulated ward events, each with what a nurse must and must not be told, and how soon.
 
-python -m benchmarks.ward_events [--seeds 20] [--seed 0] [--method tracker] [--only NAME]
+python -m benchmarks.ward_events [--seeds 20] [--seed 0] [--method tracker] [--only NAME] [--real-beats ../shared]
 """
 
 import re
 import sys
+from pathlib import Path
 from statistics import median
 from typing import NamedTuple, get_args
 
 import click
 import numpy as np
 
+from benchmarks.real_beats import RealBeatsBed
 from wardbeat.pipeline.chain import Chain
 from wardbeat.pipeline.settings import Method, PipelineSettings, StageSettings
 from wardbeat.schemas.results import TECHNICAL_ALERTS, Alarm, Ibi, Vitals
@@ -46,10 +48,23 @@ EVENTS = {
     "arrest, compressions": Event(
         (ARREST, ("compressions", 30, 60)), "vitals_lost", allowed=("sustained_movement",), seconds=130
     ),
+    "arrest, gasping, pump": Event((ARREST, ("gasping", 0)), "vitals_lost", pump=0.5),
+    "arrest, ventilated, visitor": Event((("visitor", -45), ("asystole", 0)), "vitals_lost"),
+    "arrest, ventilated, worn pump": Event((("worn_pump", None, 900, 0.4), ("asystole", 0)), "vitals_lost"),
+    "arrest, then footsteps": Event((("asystole", 0), ("footsteps", 20, 100)), "vitals_lost", seconds=120),
+    "arrest of 40 s, a turn, a new rate": Event(
+        (("asystole", 0, 40), ("movement", 25, 6), ("heart_rate", 35, 900, 100)),
+        "vitals_lost",
+        clears=True,
+        seconds=110,
+    ),
     "arrest after a fit": Event((("fit", -40, 40), ARREST), "vitals_lost", allowed=("sustained_movement",)),
     "pause of 12 s": Event((("asystole", 0, 12),), "vitals_lost", clears=True, seconds=70),
     "rate 24": Event((("heart_rate", 0, 900, 24),), "heart_rate_low"),
     "rate 35": Event((("heart_rate", 0, 900, 35),), "heart_rate_low"),
+    "rate 33, like a clock": Event((("heart_rate", 0, 900, 33), ("paced", 0)), "heart_rate_low"),
+    "rate 150, pump": Event((("heart_rate", 0, 900, 150),), "heart_rate_high", pump=0.5),
+    "rate 170, like a clock": Event((("heart_rate", 0, 900, 170), ("paced", 0)), "heart_rate_high"),
     "rate 150": Event((("heart_rate", 0, 900, 150),), "heart_rate_high"),
     "rate 150 in a turn": Event((("movement", -3, 5), ("heart_rate", 0, 900, 150)), "heart_rate_high", (35, 35)),
     "rate 200": Event((("heart_rate", 0, 900, 200),), "heart_rate_high"),
@@ -97,12 +112,16 @@ def scenario_of(event: Event, sensor: str, seed: int) -> tuple[Scenario, float]:
     return Scenario(seed, channels, coupling=coupling, episodes=episodes, **pump), at_s
 
 
-def play(name: str, sensor: str, seed: int, method: Method = "tracker") -> Outcome:
+def play(name: str, sensor: str, seed: int, method: Method = "tracker", shared: Path | None = None) -> Outcome:
+    """With `shared`, the beats are real ones from its recordings."""
     event = EVENTS[name]
     scenario, at_s = scenario_of(event, sensor, seed)
     seconds = AT_S + event.seconds
     chain = Chain("bed", StageSettings(PipelineSettings(method=method)))
-    out = [m for chunk in SimulatedSensor("bed", scenario).chunks(seconds, chunk_s=10) for m in chain.push(chunk)]
+    sender = SimulatedSensor("bed", scenario)
+    if shared:
+        sender.source = RealBeatsBed(scenario, shared)
+    out = [m for chunk in sender.chunks(seconds, chunk_s=10) for m in chain.push(chunk)]
     alarms = [m for m in out if isinstance(m, Alarm) and m.kind not in (*TECHNICAL_ALERTS, *event.allowed)]
     due = [alarm for alarm in alarms if alarm.kind == event.due and alarm.time_s > at_s]
     faults = [f"false {alarm.kind} at {alarm.time_s:.0f} s" for alarm in alarms if alarm not in due]
@@ -137,14 +156,20 @@ def _is_fair(rate_bpm: float, beats_s: np.ndarray, now_s: float) -> bool:
 @click.option("--seed", default=0, show_default=True, type=click.IntRange(0), help="That of the first patient.")
 @click.option("--method", default="tracker", show_default=True, type=click.Choice(get_args(Method)))
 @click.option("--only", default="", help="The events whose names match this regular expression.")
-def main(seeds: int, seed: int, method: Method, only: str) -> None:
+@click.option(
+    "--real-beats",
+    "shared",
+    type=click.Path(exists=True, file_okay=False, path_type=Path),
+    help="The folder of reference recordings, to take the beats from.",
+)
+def main(seeds: int, seed: int, method: Method, only: str, shared: Path | None) -> None:
     """Prints a table of delays, and each fault. Exits with 1 if there is any."""
     click.echo(f"| Event | {' | '.join(f'{sensor}: right | median, longest delay' for sensor in SENSORS)} |")
     faulty = 0
     for name in (name for name in EVENTS if re.search(only, name)):
         cells = []
         for sensor in SENSORS:
-            outcomes = {each: play(name, sensor, each, method) for each in range(seed, seed + seeds)}
+            outcomes = {each: play(name, sensor, each, method, shared) for each in range(seed, seed + seeds)}
             for each, outcome in outcomes.items():
                 if outcome.faults:
                     faulty += 1

@@ -9,6 +9,7 @@ import numpy as np
 
 from wardbeat.pipeline.score.is_heart import FASTEST_PUMP_BPM, SAME_PUMP, SLOWEST_PACED_BPM, WEAKER_ENERGY, Origin
 from wardbeat.pipeline.score.tracker.clues import is_echo
+from wardbeat.pipeline.score.tracker.disturbance import outruns
 from wardbeat.pipeline.score.tracker.history import Excerpt
 from wardbeat.pipeline.score.tracker.matching import AT, SIZE
 from wardbeat.pipeline.score.tracker.model import BEFORE, FLOOR, Model, Sources, is_same_beat
@@ -16,10 +17,10 @@ from wardbeat.pipeline.score.tracker.track import Track
 from wardbeat.pipeline.score.tracker.whitening import covariances
 from wardbeat.schemas.frames import WORKING_RATE_HZ
 
-BEFORE_S, FEWEST_BEFORE_S = 12, 7  # of signal up to the last beat
+BEFORE_S, FEWEST_BEFORE_S = 16, 7  # of signal up to the last beat
 AFTER_S = 6  # and after it: over two beats of the slowest heart
 # Two rhythms ran side by side if each had this evidence, and strokes of its own size and rate for most of the time.
-EVIDENCE = 9.0  # log odds
+EVIDENCE = 5.0  # log odds
 FULL_SIZE = 0.6  # noise and the remains of other beats match at far less
 IN_STEP = 0.15  # of its interval
 FILLED = 0.6
@@ -60,6 +61,10 @@ class Absence(msgspec.Struct):
     @property
     def silent(self) -> bool:
         return self.silent_powers is not None
+
+    def needs_a_search(self, heart: Model, excerpt: Excerpt) -> bool:
+        """Whether the known beat fits again only at a faster rate. After a silence, so it may fit somebody's steps."""
+        return self.silent and outruns(heart.follow(excerpt).habit(heart.habit, 1.0).usual, heart)
 
     def origin(self, model: Model, excerpt: Excerpt, track: Track, channels: np.ndarray) -> Origin:
         """Of a rhythm that was found in a later excerpt, of these channels."""

@@ -14,8 +14,8 @@ from wardbeat.pipeline.score.tracker.counting.counter import Counter
 from wardbeat.pipeline.score.tracker.disturbance import is_drowned
 from wardbeat.pipeline.score.tracker.history import HISTORY_S, Excerpt, History
 from wardbeat.pipeline.score.tracker.model import TELLING_CHANNELS, Model, Sources
-from wardbeat.pipeline.score.tracker.phases import BLOCK_S, GOOD_YIELD, LOOK_AHEAD_S, TrackerState
 from wardbeat.pipeline.score.tracker.search import Schedule
+from wardbeat.pipeline.score.tracker.state import BLOCK_S, GOOD_YIELD, LOOK_AHEAD_S, TrackerState, name_the_phase
 from wardbeat.pipeline.score.tracker.track import Track
 from wardbeat.schemas.frames import Frame, Interval
 
@@ -53,7 +53,7 @@ class TrackerEstimator(Estimator[TrackerState]):
         return self._packed(_with_models(self.state, Model.bare))
 
     def restore(self, saved: bytes) -> None:
-        super().restore(migrated(saved, {1: phases.name_the_phase}))
+        super().restore(migrated(saved, {1: name_the_phase}))
         self.state = _with_models(self.state, Model.completed)
 
     @property

@@ -9,104 +9,63 @@ When a faster rhythm takes over, the heart as it was is kept as `former`. If tha
 or is back when it ends, the new one was a foot or a tremor.
 """
 
-from typing import Any, Literal
-
-import msgspec
 import numpy as np
 from msgspec.structs import replace
 
 from wardbeat.pipeline.score.is_heart import SOME_MEMORY, is_knocking, is_lifelike
 from wardbeat.pipeline.score.tracker import clues
 from wardbeat.pipeline.score.tracker.absence import AFTER_S, FEWEST_BEFORE_S, Absence
-from wardbeat.pipeline.score.tracker.counting.counter import Counter
 from wardbeat.pipeline.score.tracker.disturbance import (
-    ERRATIC,
-    beside,
     deafened,
     goes_on,
     is_drowned,
-    is_known_newcomer,
     keeps_its_rhythm,
     outruns,
-    same_rate,
     still_fits,
     under_knocking,
     under_shaking,
 )
-from wardbeat.pipeline.score.tracker.history import HISTORY_S, Excerpt, History
-from wardbeat.pipeline.score.tracker.matching import AT
-from wardbeat.pipeline.score.tracker.model import Model, Sources, is_same_beat
-from wardbeat.pipeline.score.tracker.search import ALONE, Finding, Schedule, Trial, Wariness, passes, search
+from wardbeat.pipeline.score.tracker.finding import SEARCH_NEEDS_S, may_resume, search_for_heart, search_for_tachycardia
+from wardbeat.pipeline.score.tracker.history import HISTORY_S, Excerpt
+from wardbeat.pipeline.score.tracker.model import Sources, is_same_beat
+from wardbeat.pipeline.score.tracker.search import Trial
+from wardbeat.pipeline.score.tracker.state import (
+    BESIDE_ON_S,
+    BLOCK_S,
+    DROWNED_SHARE,
+    FORGET_S,
+    GOOD_YIELD,
+    POOR_YIELD,
+    TrackerState,
+    keep_former,
+    lock,
+    lose,
+    newest_seconds,
+)
 from wardbeat.pipeline.score.tracker.track import Track
 from wardbeat.schemas.frames import WORKING_RATE_HZ, Frame, Interval
 
-Phase = Literal["searching", "following", "resuming"]
-
-# An interval is final at most BLOCK_S + LOOK_AHEAD_S after its last beat.
-BLOCK_S = 3
-LOOK_AHEAD_S = 2.6
 MOST_CHANNELS = 4  # more add cost, and little else
-SEARCH_NEEDS_S = 15  # in one posture: enough to learn on one part and test on the other
-SEARCH_NEEDS_CLEAR_S = 10
-RACING_NEEDS_S = 7  # some 16 beats
 RESUME_NEEDS_CLEAR_S = 5
 RESUME_ON_S = 9  # the newest seconds, so that a disturbance that has ended is soon left behind
-FORGET_S = 60  # a beat that has not fitted for this long is of another posture or person
 MISSED_S = 7  # since the last beat that was reported: longer than a decision takes
 ABSENT_S = 3600  # longer than a resuscitation
 LOST_AFTER_S = 10  # of signal that cannot be reported
 JUDGED_ON_S = 20  # fewer seconds of a heart can look like footsteps
-BESIDE_ON_S = 14  # in which the known heart is looked for behind a new source
 NEWCOMER_ON_S = 6  # so few that a heart which has begun to race no longer has its old rhythm in them
 # Behind a rhythm that has outrun the heart, that heart is looked for at each decision, then seldom, and then no more.
 WATCHFUL_S, SELDOM_S, FORMER_S = 45, 12, 400
-DROWNED_SHARE = 0.3  # of the power, about what a heart has under a disturbance
-BETTER = 1.15  # in power, for a new model to replace one that works
 
-# The share of the time that goes into good intervals.
-GOOD_YIELD = 0.85
-POOR_YIELD = 0.5  # a wrong lock is likely, so the next search is brought forward
 
 # Evidence is the log odds of a rhythm against none.
 POOR_EVIDENCE_PER_S = 0.3
 AMPLE_EVIDENCE_PER_S = 3.0  # needs no second test against noise,
 AMPLE_NOISE = 0.7  # unless the habit assumes less noise than this
-NEW_SUPPORT = 6.0  # enough for a new lock to outlast one refit with no evidence
 LEAST_SUPPORT = 2.5
 
 # The size of the newest beats, as a share of the template.
 WEAKENED = 0.7  # a pump may be all that is left
 FADED = 0.5
-
-
-class TrackerState(msgspec.Struct):
-    history: History
-    channels: np.ndarray  # those that the models are of
-    schedule: Schedule
-    phase: Phase = "searching"
-    sources: Sources | None = None  # None while searching
-    counter: Counter | None = None  # made when the first beats are reported
-    support: float = 0.0  # the evidence against noise, halved at each refit
-    recent_yield: float = 1.0  # the share of the last seconds that went into good intervals
-    final_s: float = 0.0
-    last_beat_s: float = -1.0
-    settled_s: int = 0  # since when the posture is the same
-    fitted_s: int = 0
-    locked_s: int = 0
-    drowned_s: int = -FORGET_S  # when something far louder than the known heart was last heard
-    moved_tenths: int = 0
-    breathed: bool = False  # this sensor shows breathing, so its absence counts
-    machine_heard: bool = False  # since the last turn
-    heart_share: float = 0.0  # of the power, a machine's included, at the last fit
-    former: Model | None = None  # the heart as it was before a faster rhythm came, which may not be its own
-    former_s: int = 0  # since when
-    absence: Absence | None = None
-
-
-def name_the_phase(fields: dict[str, Any]) -> None:
-    """Version 1 had the flag `locked`."""
-    locked = fields.pop("locked")
-    fields["phase"] = "searching" if fields["sources"] is None else "following" if locked else "resuming"
 
 
 def advance(state: TrackerState, frame: Frame, flush: bool) -> None:
@@ -119,11 +78,11 @@ def advance(state: TrackerState, frame: Frame, flush: bool) -> None:
         _choose_channels(state, frame)
     known = state.sources
     if wanted and possible and len(state.channels):
-        _search(state)
+        search_for_heart(state)
     elif state.sources and state.phase == "resuming":
         _resume(state, state.sources)
     if known and state.sources is known:
-        _search_for_tachycardia(state, known)
+        search_for_tachycardia(state, known)
     if known and (not state.sources or outruns(state.sources.heart.habit.usual, known.heart)):
         keep_former(state, known.heart)
         state.counter = None
@@ -157,17 +116,13 @@ def _note_absence(state: TrackerState) -> None:
         if is_back or now_s - since_s > ABSENT_S:
             state.absence = None
     elif sources and AFTER_S + 1 < now_s - last_s < HISTORY_S - FEWEST_BEFORE_S and state.settled_s < last_s:
-        state.absence = Absence.of(sources, _newest(state, HISTORY_S), state.channels, last_s)
+        state.absence = Absence.of(sources, newest_seconds(state, HISTORY_S), state.channels, last_s)
 
 
 def turn(state: TrackerState, settled_s: int) -> None:
     """The posture may have changed, and is the same from `settled_s` on."""
     state.settled_s, state.machine_heard = settled_s, False
     lose(state)
-
-
-def lose(state: TrackerState) -> None:
-    state.phase, state.schedule = "resuming" if state.sources else "searching", Schedule()
 
 
 def hold_back(state: TrackerState) -> None:
@@ -201,35 +156,25 @@ def counted_a_newcomer(state: TrackerState, sources: Sources, intervals: list[In
     keep_former(state, known)
     if now_s - state.former_s > WATCHFUL_S and now_s % SELDOM_S >= BLOCK_S:
         return False
-    found = under_shaking(known, sources, _newest(state, NEWCOMER_ON_S))
-    found = found or under_knocking(known, sources, _newest(state, BESIDE_ON_S))
+    found = under_shaking(known, sources, newest_seconds(state, NEWCOMER_ON_S))
+    found = found or under_knocking(known, sources, newest_seconds(state, BESIDE_ON_S))
     if found:
         state.sources, state.counter, state.former = found, None, None
         state.drowned_s, state.fitted_s, state.heart_share = now_s, now_s, DROWNED_SHARE
     return bool(found)
 
 
-def keep_former(state: TrackerState, heart: Model) -> None:
-    """The tracker may be leaving this heart for something else."""
-    if state.former is None:
-        state.former, state.former_s = replace(heart), state.history.end_s
-
-
-def _newest(state: TrackerState, seconds: int) -> Excerpt:
-    return state.history.since(max(state.settled_s, state.history.end_s - seconds), state.channels)
-
-
 def _fall_back(state: TrackerState) -> None:
     """Go on with the heart alone, if what had joined it has ended."""
     if not state.sources or not (state.former or state.sources.uneven):
         return
-    heart, newest = state.former or state.sources.heart, _newest(state, NEWCOMER_ON_S)
+    heart, newest = state.former or state.sources.heart, newest_seconds(state, NEWCOMER_ON_S)
     if newest.clear_s < RESUME_NEEDS_CLEAR_S:
         return
     if Trial.of(heart, newest).convincing and keeps_its_rhythm(heart, newest) and still_fits(heart, newest):
         heart.fits = 1
         state.sources, state.counter, state.former = Sources(heart), None, None
-        _lock(state)
+        lock(state)
 
 
 def refit(state: TrackerState, sources: Sources, raw: Excerpt, excerpt: Excerpt, track: Track, size: float) -> None:
@@ -262,11 +207,6 @@ def _is_taken_over(state: TrackerState, sources: Sources, excerpt: Excerpt, trac
     return (exact or (is_knocking(seen) and seen.memory < SOME_MEMORY)) and not is_lifelike(seen)
 
 
-def _lock(state: TrackerState) -> None:
-    state.phase, state.support, state.recent_yield = "following", NEW_SUPPORT, GOOD_YIELD
-    state.locked_s = state.history.end_s
-
-
 def _choose_channels(state: TrackerState, frame: Frame) -> None:
     """The best usable ones. Those in use stay while they work, and the models move over with the same beats."""
     held, following = state.channels.tolist(), state.phase == "following"
@@ -291,7 +231,7 @@ def _choose_channels(state: TrackerState, frame: Frame) -> None:
 def _resume(state: TrackerState, sources: Sources) -> None:
     """Go on with the heart as it was known, if the newest signal bears it out, be it under a disturbance."""
     now_s = state.history.end_s
-    excerpt = _newest(state, RESUME_ON_S)
+    excerpt = newest_seconds(state, RESUME_ON_S)
     if excerpt.clear_s < RESUME_NEEDS_CLEAR_S:
         return
     excerpt, heart = sources.cleaned(excerpt), sources.heart
@@ -300,109 +240,8 @@ def _resume(state: TrackerState, sources: Sources) -> None:
         fits = goes_on(heart, excerpt)
     else:
         fits = Trial.of(heart, excerpt).convincing
-    if fits and still_fits(heart, excerpt):
+    if fits and may_resume(state, heart, excerpt):
         if heart is sources.heart:
             heart.fits = 1  # the posture may differ a little
         sources.heart = heart
-        _lock(state)
-
-
-def _search_since_last_beat(state: TrackerState, wariness: Wariness) -> Finding | None:
-    """A rhythm other than the one that was lost. In the older seconds, that one would hide it or lend it life."""
-    held, unheard_s = state.sources, int(state.history.end_s - state.last_beat_s)
-    if not (held and SEARCH_NEEDS_S - 1 <= unheard_s < min(HISTORY_S, state.history.end_s - state.settled_s)):
-        return None
-    excerpt = _newest(state, unheard_s)
-    if excerpt.clear_s < SEARCH_NEEDS_CLEAR_S or held.heart.habit.erratic >= ERRATIC:  # that needs all the seconds
-        return None
-    found = search(excerpt, state.history.breathing(excerpt.start_s)[state.channels], wariness)
-    other = found.sources and (held.uneven or not same_rate(found.sources.heart, held.heart))
-    return found if other or found.doubt else None
-
-
-def _search_for_tachycardia(state: TrackerState, held: Sources) -> None:
-    """A racing heart that keeps time shows in a few seconds, so it need not wait until the known one is given up."""
-    unheard_s = int(state.history.end_s - state.last_beat_s)
-    if not RACING_NEEDS_S <= unheard_s < SEARCH_NEEDS_S - 1 or state.settled_s > state.last_beat_s:
-        return
-    excerpt = _newest(state, unheard_s)
-    if excerpt.clear_s < RACING_NEEDS_S or (state.absence and state.absence.silent):
-        return  # what is left in a quiet bed may be a pump, whose stroke has two parts
-    found = search(excerpt, state.history.breathing(excerpt.start_s)[state.channels], _wariness(state))
-    if (new := found.sources) and new.paced and clues.plainly_races(new.heart, new.cleaned(excerpt)):
-        _act_on(state, found if new.machine else _keep_known_heart(state, held, new.heart, found), 0.0)
-
-
-def _wariness(state: TrackerState) -> Wariness:
-    heart = state.former or (state.sources.heart if state.sources else None)
-    return Wariness(
-        state.machine_heard, state.breathed, heart.habit.usual if heart else None, state.absence, state.channels
-    )
-
-
-def _search(state: TrackerState) -> None:
-    now_s = state.history.end_s
-    excerpt = _newest(state, HISTORY_S)
-    if excerpt.clear_s < SEARCH_NEEDS_CLEAR_S:
-        return
-    band = state.history.breathing(excerpt.start_s)[state.channels]
-    to_beat = 0.0
-    if held := state.sources:
-        cleaned = held.cleaned(excerpt)
-        trial = Trial.of(held.heart, cleaned.split()[1])
-        if state.phase == "following" and trial.share > ALONE and state.recent_yield > GOOD_YIELD:
-            state.schedule.confirmed(now_s)
-            return
-        if state.phase == "resuming" and passes(trial, held.heart, excerpt, band) and still_fits(held.heart, cleaned):
-            _lock(state)
-        to_beat = BETTER * trial.power if state.phase == "following" else 0.0
-    wariness = _wariness(state)
-    found = _search_since_last_beat(state, wariness) or search(excerpt, band, wariness)
-    if held and found.sources and not found.sources.paced and is_known_newcomer(found.sources.heart, held):
-        found = found._replace(sources=None)
-    if held and found.sources and not found.sources.machine:
-        found = _keep_known_heart(state, held, found.sources.heart, found)
-    _act_on(state, found, to_beat)
-    if state.phase == "following":
-        state.schedule.confirmed(now_s)
-    else:
-        state.schedule.failed(now_s, found.breathing)
-
-
-def _keep_known_heart(state: TrackerState, held: Sources, new: Model, found: Finding) -> Finding:
-    """In a bed that has grown louder, a new source does not replace a heart that still beats, however strong it is."""
-    newest = _newest(state, BESIDE_ON_S)
-    if not (held.machine or state.history.end_s - state.drowned_s < FORGET_S or is_drowned(held.heart, newest)):
-        return found
-    if both := beside(held.heart, new, newest):
-        return found._replace(sources=both)
-    if clues.is_echo(held.heart.follow(newest).sure()[AT], new.follow(newest).sure()[AT]):
-        return found  # what was followed is some of the new rhythm's beats
-    followed = state.phase == "following" and state.recent_yield > POOR_YIELD
-    drowned = held.uneven or state.heart_share <= DROWNED_SHARE
-    return found._replace(sources=None) if followed and drowned and not same_rate(held.heart, new) else found
-
-
-def _is_stranger(state: TrackerState, new: Model) -> bool:
-    held = state.sources
-    if state.absence:
-        return not (
-            np.array_equal(state.absence.channels, state.channels) and is_same_beat(state.absence.shape, new.shape)
-        )
-    same_posture = state.last_beat_s > state.settled_s
-    return bool(held and same_posture and (held.stranger or not is_same_beat(held.heart.shape, new.shape)))
-
-
-def _act_on(state: TrackerState, found: Finding, to_beat: float) -> None:
-    now_s = state.history.end_s
-    if found.sources and found.power > to_beat:
-        found.sources.stranger = _is_stranger(state, found.sources.heart)
-        state.sources, state.fitted_s, state.schedule = found.sources, now_s, Schedule()
-        state.breathed |= found.breathing
-        _lock(state)
-    elif found.doubt == "two hearts":
-        state.phase, state.sources, state.final_s = "searching", None, max(state.final_s, now_s - LOOK_AHEAD_S)
-    elif found.doubt == "machine" and not found.breathing:
-        state.machine_heard = True
-        if now_s - state.drowned_s > FORGET_S:  # or else the heart may be behind it
-            state.phase, state.sources = "searching", None
+        lock(state)
