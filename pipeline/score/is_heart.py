@@ -44,7 +44,6 @@ UNIFORM_SCATTER, UNIFORM_SWELL = 0.05, 0.7  # no heart's are as alike; the beati
 KNOCKS = ((0.14, 2.3), (SWELL_SCATTER, 3.5))
 SLOWEST_FOOT_BPM = 85
 FOOT_SPREAD = (0.03, 0.06)
-STEADIEST_STEPS = 0.02  # the spread of somebody who walks evenly
 
 # A rate within this share of the known one goes on from it.
 SAME_RATE = 0.2
@@ -124,12 +123,10 @@ def is_lifelike(clues: Clues) -> bool:
 
 
 def _may_be_helpers(clues: Clues) -> bool:
-    """Feet and hands come to a patient whose heart has stopped, so there less of `is_knocking` is enough."""
+    """Feet and hands come to a patient whose heart has stopped, so a rhythm at their rate has to prove itself."""
     if clues.changes_shape or clues.spread > TREMOR_SPREAD or not SLOWEST_FOOT_BPM < clues.rate_bpm < FASTEST_PUMP_BPM:
         return False
-    if clues.swell > KNOCKS[0][1]:
-        return clues.memory < SURE_MEMORY or clues.breath_chance > MAYBE_BREATH
-    return clues.memory < SURE_MEMORY and clues.spread > STEADIEST_STEPS
+    return clues.memory < SURE_MEMORY or (clues.swell > KNOCKS[0][1] and clues.breath_chance > MAYBE_BREATH)
 
 
 def races(clues: Clues) -> bool:

@@ -19,7 +19,14 @@ from wardbeat.schemas.results import Alarm, Hrv, Vitals
 from wardbeat.simulator import Episode, Scenario, SimulatedSensor, simulate
 
 # `python -m benchmarks.ward_events` plays these too. Each still goes wrong for some patients: see docs/vitals.md.
-NOT_ALWAYS_RIGHT = ("rate 200", "apnoea in a faint posture", "arrest in a turn", "empty, worn pump")
+NOT_ALWAYS_RIGHT = (
+    "rate 200",
+    "rate 33",
+    "apnoea in a faint posture",
+    "arrest in a turn",
+    "empty, worn pump",
+    "arrest, ventilated, worn pump",
+)
 HELD = [name for name in ward_events.EVENTS if not name.startswith(NOT_ALWAYS_RIGHT)]
 
 
@@ -48,6 +55,32 @@ def test_load_cells_take_no_foot_or_pump_for_a_heart(name):
 )
 def test_hard_patients(name, sensor, seed):
     assert ward_events.play(name, sensor, seed).faults == []
+
+
+def test_load_cells_tell_an_escape_rhythm_from_a_pump_by_its_beat():
+    assert [ward_events.play("rate 33, like a clock", "load cells", seed).faults for seed in range(4)] == [[]] * 4
+
+
+def test_a_pump_that_has_the_hearts_shape_on_a_single_channel_hides_no_arrest():
+    assert ward_events.play("arrest, ventilated, strong pump", "strip", 2011).faults == []
+
+
+def test_a_worn_pump_does_not_succeed_the_heart_beside_which_it_ran():
+    assert [ward_events.play("arrest, ventilated, worn pump", "strip", seed).faults for seed in range(4)] == [[]] * 4
+
+
+@pytest.mark.parametrize(
+    ("name", "seed"),
+    [
+        ("rate 170, like a clock", 2005),
+        ("rate 150", 2003),  # its beats ring together into nearly one tone
+        ("rate 150, pump", 2008),
+        ("rate 200", 2010),  # some of its beats fit a very slow rate
+        ("arrest, gasping, pump", 2002),
+    ],
+)
+def test_hard_patients_with_real_beats(shared, name, seed):
+    assert ward_events.play(name, "load cells", seed, shared=shared).faults == []
 
 
 @pytest.mark.parametrize("method", ["clie", "template", "energy", "cepstrum"])
@@ -122,15 +155,16 @@ def test_a_restless_patients_foot_raises_nothing_as_it_begins_or_ends(seed, stre
     assert changes(cared_for(restless(seed, Episode("tapping", 60, 115, strength)), 220)) == []
 
 
-def test_a_bed_that_is_restored_as_its_heart_begins_to_race_continues_bit_for_bit():
-    scenario = ward_events.scenario_of(ward_events.EVENTS["rate 150"], "strip", 1)[0]
-    chain, out, had_former = Chain("bed", StageSettings()), [], False
+@pytest.mark.parametrize(("name", "memory"), [("rate 150", "former"), ("arrest, ventilated, visitor", "absence")])
+def test_a_bed_that_is_restored_amid_an_emergency_continues_bit_for_bit(name, memory):
+    scenario = ward_events.scenario_of(ward_events.EVENTS[name], "strip", 1)[0]
+    chain, out, remembered = Chain("bed", StageSettings()), [], False
     for chunk in SimulatedSensor("bed", scenario).chunks(100):
         out += chain.push(chunk)
         score = chain.stages[topics.SELECTED]
         score.restore(score.save())
-        had_former |= bool(score._estimator and score._estimator.state.former)
-    assert had_former
+        remembered |= bool(score._estimator and getattr(score._estimator.state, memory))
+    assert remembered
     assert only(Vitals, out) == only(Vitals, cared_for(scenario, 100))
 
 
