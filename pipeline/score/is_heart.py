@@ -13,6 +13,7 @@ themselves. See docs/vitals.md.
 from typing import Literal, NamedTuple
 
 Timing = Literal[
+    "patterned",  # a cycle of uneven strokes that repeats like a clock, as a ventilator's valves do
     "exact",  # like a clock
     "steady",  # with a little jitter that does not add up
     "free",
@@ -22,6 +23,7 @@ Origin = Literal[
     "unknown",
     "beside_heart",  # it was there while that still beat
     "same_beat",  # it has that heart's beat, in shape and size
+    "same_pace",  # that heart was paced, and it has just its rate
     "in_its_place",  # it came as the bed grew quieter, which a foot does not bring about
     "after_silence",  # it came to a bed that had fallen quiet
 ]
@@ -104,14 +106,18 @@ def _taps(clues: Clues) -> bool:
 
 def is_mechanical(clues: Clues) -> bool:
     """Whether a rhythm that is not lifelike has shown itself a machine, and not merely too little of anything."""
-    return clues.timing == "exact" or is_knocking(clues) or clues.spread < LEAST_SPREAD or clues.memory < 0
+    return (
+        clues.timing in ("patterned", "exact") or is_knocking(clues) or clues.spread < LEAST_SPREAD or clues.memory < 0
+    )
 
 
 def is_lifelike(clues: Clues) -> bool:
     """The more a rhythm is like a machine's, the more it has to show."""
+    if clues.timing == "patterned":
+        return False
     if clues.origin == "beside_heart":  # unless what was followed before was the disturbance
         return clues.follows_breath and clues.timing != "exact"
-    if clues.follows_breath or (clues.origin == "same_beat" and clues.breathing):
+    if clues.follows_breath or (clues.origin in ("same_beat", "same_pace") and clues.breathing):
         return True
     if clues.origin == "after_silence" and _may_be_helpers(clues):
         return False
@@ -131,7 +137,7 @@ def _may_be_helpers(clues: Clues) -> bool:
 
 def races(clues: Clues) -> bool:
     """A tachycardia can keep time like a clock. No pump is so fast."""
-    return clues.breathing and clues.rate_bpm > FASTEST_PUMP_BPM and clues.timing != "free"
+    return clues.breathing and clues.rate_bpm > FASTEST_PUMP_BPM and clues.timing in ("exact", "steady")
 
 
 def _lives_beside_breathing(clues: Clues) -> bool:

@@ -13,6 +13,7 @@ from wardbeat.schemas.frames import BREATHING_RATE_HZ, WORKING_RATE_HZ
 
 _EXACT = 0.7  # samples of wander that noise alone gives a metronome
 _JITTER = 2.5  # samples of wander that a worn machine may have
+_UNEVEN = 8.0  # samples of wander: more than timing a beat at one of its waves or the next gives
 _UNLIKE = 0.06  # the share of the power that the mean beat of a real heart leaves unexplained, at least
 # Breathing and the blood pressure's slow waves sway a heart at these rates, which are in radians a sample.
 _SWAYS = np.linspace(0.06, 0.42, 19) * 2 * np.pi / WORKING_RATE_HZ
@@ -93,7 +94,7 @@ def measure(model: Model, excerpt: Excerpt, track: Track, band: np.ndarray, wary
 
 def _timing(track: Track, breathing: bool) -> Timing:
     if is_exact(track):
-        return "exact"
+        return "patterned" if _UNEVEN < _wander(track.table, 1) < np.inf else "exact"
     suspect = not breathing or _wander(track.table, 1) < _JITTER / 2
     return "steady" if suspect and (is_steady if breathing else keeps_time)(track) else "free"
 

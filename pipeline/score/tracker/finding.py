@@ -98,10 +98,10 @@ def _search_since_last_beat(state: TrackerState, wariness: Wariness) -> Finding 
 
 
 def _wariness(state: TrackerState) -> Wariness:
-    heart = state.former or (state.sources.heart if state.sources else None)
-    return Wariness(
-        state.machine_heard, state.breathed, heart.habit.usual if heart else None, state.absence, state.channels
-    )
+    held = state.sources
+    heart = state.former or (held.heart if held else None)
+    known, paced = heart.habit.usual if heart else None, held.heart.habit.usual if held and held.paced else None
+    return Wariness(state.machine_heard, state.breathed, known, paced, state.absence, state.channels)
 
 
 def _keep_known_heart(state: TrackerState, held: Sources, new: Model, found: Finding) -> Finding:

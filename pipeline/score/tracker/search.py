@@ -27,6 +27,7 @@ _CHANGE, _LEVEL_MEMORY = 1.6, 0.3  # in the signal's level, and the weight of a 
 ALONE = 0.58  # a source with this share of the power leaves no room for one as strong
 _CLEARLY_STRONGER = 1.4  # in power
 _EVEN = 0.1  # the spread of the intervals, as a share
+_SAME_PACE = 0.01  # of the interval: a turn changes the shape of a paced beat, but not its rate
 _FLAWLESS = 0.9  # a share that the mean beat of a real heart does not explain
 # Evidence is the log odds of a rhythm against none. Noise seldom has much of it and a large share of the power too.
 _BEYOND_DOUBT = 22.0
@@ -115,13 +116,14 @@ class Wariness(NamedTuple):
     machine_heard: bool
     breathed: bool  # this sensor shows breathing, though a turn can make it too faint
     known_usual: float | None  # the interval of the last heart, in samples
+    paced_usual: float | None  # the same, if it kept time as a pacemaker does
     absence: Absence | None
     channels: np.ndarray  # those that are searched
 
     def origin(self, source: _Source, excerpt: Excerpt) -> Origin:
-        if self.absence:
-            return self.absence.origin(source.model, excerpt, source.track, self.channels)
-        return "unknown"
+        origin = self.absence.origin(source.model, excerpt, source.track, self.channels) if self.absence else "unknown"
+        same_pace = self.paced_usual and abs(source.model.habit.usual / self.paced_usual - 1) < _SAME_PACE
+        return "same_pace" if origin == "unknown" and same_pace else origin
 
     def of(self, model: Model) -> bool:
         return self.machine_heard or (self.breathed and not self.knows(model))
@@ -162,7 +164,7 @@ def search(excerpt: Excerpt, band: np.ndarray, wariness: Wariness) -> Finding:
         if is_lifelike(seen) and not regular and wariness.prefers(model, behind.model):
             return Finding(seen.breathing, Sources(model, machine=behind.model, uneven=True), trial.power)
         uneven = is_knocking(seen) or wariness.prefers(behind.model, model)
-        if not alive or uneven or (seen.timing == "exact" and not seen.follows_breath):
+        if not alive or uneven or (seen.timing in ("patterned", "exact") and not seen.follows_breath):
             return Finding(seen.breathing, Sources(behind.model, model, paced, uneven), power)
         if power > _CLEARLY_STRONGER * trial.power:
             return Finding(seen.breathing, Sources(behind.model, paced=paced), power)

@@ -9,14 +9,18 @@ from scipy.signal import butter, sosfilt
 import wardbeat
 from benchmarks import ward_events
 from benchmarks.false_alerts import restless_patient
+from benchmarks.real_beats import RealBeatsBed
 from tests.pipeline.beds import changes, only
 from wardbeat.pipeline.chain import Chain
 from wardbeat.pipeline.settings import StageSettings
 from wardbeat.pipeline.vitals.load import Load, Scale
 from wardbeat.schemas import topics
 from wardbeat.schemas.care import Care
-from wardbeat.schemas.results import Alarm, Hrv, Vitals
+from wardbeat.schemas.raw import Chunk
+from wardbeat.schemas.results import Alarm, Hrv, Ibi, Vitals
 from wardbeat.simulator import Episode, Scenario, SimulatedSensor, simulate
+from wardbeat.simulator.bed import HEARTBEAT_RMS
+from wardbeat.simulator.shapes import USUAL, VARIANTS, Shapes
 
 # `python -m benchmarks.ward_events` plays these too. Each still goes wrong for some patients: see docs/vitals.md.
 NOT_ALWAYS_RIGHT = (
@@ -81,6 +85,27 @@ def test_a_worn_pump_does_not_succeed_the_heart_beside_which_it_ran():
 )
 def test_hard_patients_with_real_beats(shared, name, seed):
     assert ward_events.play(name, "load cells", seed, shared=shared).faults == []
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_ventilators_valves_are_no_slow_heart(seed):
+    clicks = np.zeros((4, 15_000))
+    valve = Shapes(np.random.default_rng(seed), 4, narrow=False)
+    for at_s in (breath_s + after_s for breath_s in range(1, 145, 4) for after_s in (0, 1.45)):
+        valve.add(clicks, 100 * at_s, 100, 0.6 * HEARTBEAT_RMS * np.eye(VARIANTS)[USUAL])
+    samples = simulate(Scenario(seed, breaths_per_min=15, episodes=(Episode("asystole", 70),)), 150).samples + clicks
+    chain = Chain("bed", StageSettings())
+    out = chain.push(Chunk("bed", "stream", 0, 100.0, samples, 0.0, True))
+    assert [(alarm.kind, alarm.time_s <= 100) for alarm in only(Alarm, out)] == [("vitals_lost", True)]
+    assert only(Ibi, out, 72) == []
+
+
+def test_a_paced_heart_is_known_by_its_rate_after_a_turn(shared):
+    scenario = Scenario(0, movements_per_hour=20, episodes=(Episode("paced"),))
+    sender, chain = SimulatedSensor("bed", scenario), Chain("bed", StageSettings())
+    sender.source = RealBeatsBed(scenario, shared)
+    vitals = only(Vitals, [message for chunk in sender.chunks(900, chunk_s=30) for message in chain.push(chunk)])
+    assert np.mean([each.heart_rate_bpm is not None for each in vitals]) > 0.9
 
 
 @pytest.mark.parametrize("method", ["clie", "template", "energy", "cepstrum"])
