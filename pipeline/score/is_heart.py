@@ -26,6 +26,7 @@ Origin = Literal[
     "same_pace",  # that heart was paced, and it has just its rate
     "in_its_place",  # it came as the bed grew quieter, which a foot does not bring about
     "after_silence",  # it came to a bed that had fallen quiet
+    "after_handling",  # the same, but the bed may have been given to the next patient since
 ]
 
 PURE_TONE = 0.85  # of a cycle's power in one harmonic. Fast hearts reach about 0.7, a tremor or a fit 0.9.
@@ -119,7 +120,8 @@ def is_lifelike(clues: Clues) -> bool:
         return clues.follows_breath and clues.timing != "exact"
     if clues.follows_breath or (clues.origin in ("same_beat", "same_pace") and clues.breathing):
         return True
-    if clues.origin == "after_silence" and _may_be_helpers(clues):
+    nobody_new = clues.origin == "after_handling" and clues.wary and not clues.breathing  # a next patient breathes
+    if (clues.origin == "after_silence" or nobody_new) and _may_be_helpers(clues):
         return False
     # A slow heart has too few beats to show that they follow the breathing.
     knocking = is_knocking(clues) and (not clues.breathing or clues.rate_bpm > SLOWEST_FOOT_BPM)

@@ -37,6 +37,7 @@ class Absence(msgspec.Struct):
     rest: Excerpt  # the seconds before the last beat, with the heart's beats taken away
     beats: np.ndarray  # the places of those; none if the heart was not clear
     silent_powers: np.ndarray | None  # of the bed afterwards, if it fell quiet with no movement
+    same_patient: bool = True  # until the bed has been handled so that it may hold the next
 
     @classmethod
     def of(cls, sources: Sources, kept: Excerpt, channels: np.ndarray, since_s: float) -> "Absence | None":
@@ -60,7 +61,8 @@ class Absence(msgspec.Struct):
 
     @property
     def silent(self) -> bool:
-        return self.silent_powers is not None
+        """Whether the patient who lies here has fallen quiet."""
+        return self.same_patient and self.silent_powers is not None
 
     def needs_a_search(self, heart: Model, excerpt: Excerpt) -> bool:
         """Whether the known beat fits again only at a faster rate. After a silence, so it may fit somebody's steps."""
@@ -79,9 +81,13 @@ class Absence(msgspec.Struct):
             return "beside_heart"
         if is_same_beat(self.shape[then], model.shape):
             return "same_beat"
-        if self.machine_usual and abs(model.habit.usual / self.machine_usual - 1) < SAME_PUMP:
+        if self.same_patient and self.machine_usual and abs(model.habit.usual / self.machine_usual - 1) < SAME_PUMP:
             return "beside_heart"
-        return "in_its_place" if was_left else "after_silence" if self.silent else "unknown"
+        if was_left:
+            return "in_its_place"
+        if self.silent_powers is None:
+            return "unknown"
+        return "after_silence" if self.same_patient else "after_handling"
 
     def _ran_beside(self, model: Model, rows: np.ndarray) -> bool:
         if not len(self.beats):

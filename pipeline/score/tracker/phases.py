@@ -50,6 +50,7 @@ RESUME_NEEDS_CLEAR_S = 5
 RESUME_ON_S = 9  # the newest seconds, so that a disturbance that has ended is soon left behind
 MISSED_S = 7  # since the last beat that was reported: longer than a decision takes
 ABSENT_S = 3600  # longer than a resuscitation
+BETWEEN_PATIENTS_S = 30  # of rest, at least: longer than that between gasps, or between bouts of compressions
 LOST_AFTER_S = 10  # of signal that cannot be reported
 JUDGED_ON_S = 20  # fewer seconds of a heart can look like footsteps
 NEWCOMER_ON_S = 6  # so few that a heart which has begun to race no longer has its old rhythm in them
@@ -121,6 +122,8 @@ def _note_absence(state: TrackerState) -> None:
 
 def turn(state: TrackerState, settled_s: int) -> None:
     """The posture may have changed, and is the same from `settled_s` on."""
+    if state.absence and state.absence.since_s < state.settled_s <= settled_s - BETWEEN_PATIENTS_S:
+        state.absence.same_patient = False  # one movement may have lifted a patient out, and this one the next in
     state.settled_s, state.machine_heard = settled_s, False
     lose(state)
 

@@ -87,6 +87,38 @@ def test_hard_patients_with_real_beats(shared, name, seed):
     assert ward_events.play(name, "load cells", seed, shared=shared).faults == []
 
 
+@pytest.mark.parametrize(
+    ("first", "rate_bpm"),
+    [
+        (Scenario(5, pump_per_min=66, pump_strength=1.3), 66),
+        (Scenario(5, 1, coupling="ac", pump_per_min=66, pump_strength=1.3), 66),
+        (Scenario(4, 1, coupling="narrow"), 100),
+    ],
+    ids=["a former pump's rate, load cells", "a former pump's rate, strip", "the rate of steps"],
+)
+def test_the_next_patient_is_not_held_against_the_last_ones_arrest(first, rate_bpm):
+    died = simulate(replace(first, episodes=(Episode("asystole", 70), Episode("away", 130))), 170).samples
+    second = replace(first, seed=first.seed + 500, heart_rate_bpm=rate_bpm, variability=0.02, pump_per_min=None)
+    came = simulate(replace(second, episodes=(Episode("away", 0, 190),)), 300).samples[:, 17_000:]
+    came += died[:, -300:].mean(1, keepdims=True) - came[:, :300].mean(1, keepdims=True)  # the same empty bed
+    out = Chain("bed", StageSettings()).push(Chunk("bed", "stream", 0, 100.0, np.hstack([died, came]), 0.0, True))
+    rates = [vitals.heart_rate_bpm for vitals in only(Vitals, out, 230)]
+    assert rates == pytest.approx([rate_bpm] * len(rates), rel=0.1)
+
+
+@pytest.mark.parametrize("seed", [0, 2])
+def test_a_worn_pump_does_not_succeed_the_heart_of_a_patient_who_is_turned_twice(seed):
+    turns = Episode("movement", 100, 6), Episode("movement", 150, 6)
+    scenario = Scenario(seed, episodes=(Episode("worn_pump", value=0.4), Episode("asystole", 70), *turns))
+    assert changes(only(Alarm, cared_for(scenario, 240))) == [("vitals_lost", "raised")]
+
+
+def test_steps_after_a_convulsion_and_compressions_are_no_next_patient():
+    events = ("arrest", 70), ("movement", 77, 6), ("compressions", 125, 30), ("footsteps", 160, 80)
+    scenario = Scenario(2, 1, coupling="ac", episodes=tuple(Episode(*event) for event in events))
+    assert [alarm.state for alarm in only(Alarm, cared_for(scenario, 240)) if alarm.kind == "vitals_lost"] == ["raised"]
+
+
 @pytest.mark.parametrize("seed", range(3))
 def test_a_ventilators_valves_are_no_slow_heart(seed):
     clicks = np.zeros((4, 15_000))
