@@ -22,6 +22,7 @@ Timing = Literal[
 Origin = Literal[
     "unknown",
     "beside_heart",  # it was there while that still beat
+    "beside_doubtful",  # the same, but what was followed never swayed as a heart does, and no breathing could prove it
     "same_beat",  # it has that heart's beat, in shape and size
     "same_pace",  # that heart was paced, and it has just its rate
     "in_its_place",  # it came as the bed grew quieter, which a foot does not bring about
@@ -116,7 +117,9 @@ def is_lifelike(clues: Clues) -> bool:
     """The more a rhythm is like a machine's, the more it has to show."""
     if clues.timing == "patterned":
         return False
-    if clues.origin == "beside_heart":  # unless what was followed before was the disturbance
+    if clues.origin == "beside_doubtful" and not clues.breathing:
+        return clues.timing == "free" and clues.memory > SURE_MEMORY
+    if clues.origin in ("beside_heart", "beside_doubtful"):  # unless what was followed before was the disturbance
         return clues.follows_breath and clues.timing != "exact"
     if clues.follows_breath or (clues.origin in ("same_beat", "same_pace") and clues.breathing):
         return True
@@ -134,7 +137,8 @@ def _may_be_helpers(clues: Clues) -> bool:
     """Feet and hands come to a patient whose heart has stopped, so a rhythm at their rate has to prove itself."""
     if clues.changes_shape or clues.spread > TREMOR_SPREAD or not SLOWEST_FOOT_BPM < clues.rate_bpm < FASTEST_PUMP_BPM:
         return False
-    return clues.memory < SURE_MEMORY or (clues.swell > KNOCKS[0][1] and clues.breath_chance > MAYBE_BREATH)
+    ignores_breath = (clues.breathing or clues.wary) and clues.breath_chance > MAYBE_BREATH  # some sensors show none
+    return clues.memory < SURE_MEMORY or (clues.swell > KNOCKS[0][1] and ignores_breath)
 
 
 def races(clues: Clues) -> bool:

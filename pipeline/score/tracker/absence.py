@@ -8,7 +8,7 @@ import msgspec
 import numpy as np
 
 from wardbeat.pipeline.score.is_heart import FASTEST_PUMP_BPM, SAME_PUMP, SLOWEST_PACED_BPM, WEAKER_ENERGY, Origin
-from wardbeat.pipeline.score.tracker.clues import is_echo
+from wardbeat.pipeline.score.tracker.clues import is_echo, sways
 from wardbeat.pipeline.score.tracker.disturbance import outruns
 from wardbeat.pipeline.score.tracker.history import Excerpt
 from wardbeat.pipeline.score.tracker.matching import AT, SIZE
@@ -37,11 +37,14 @@ class Absence(msgspec.Struct):
     rest: Excerpt  # the seconds before the last beat, with the heart's beats taken away
     beats: np.ndarray  # the places of those; none if the heart was not clear
     silent_powers: np.ndarray | None  # of the bed afterwards, if it fell quiet with no movement
+    doubtful: bool = False  # what was followed may have been a foot or a pump
     same_patient: bool = True  # until the bed has been handled so that it may hold the next
 
     @classmethod
-    def of(cls, sources: Sources, kept: Excerpt, channels: np.ndarray, since_s: float) -> "Absence | None":
-        """None if too little of the `kept` signal is from before the last beat."""
+    def of(
+        cls, sources: Sources, kept: Excerpt, channels: np.ndarray, since_s: float, breathed: bool
+    ) -> "Absence | None":
+        """None if too little of the `kept` signal is from before the last beat. `breathed`: the sensor shows that."""
         heart, end_s = sources.heart, int(since_s)
         before, after = kept.between(end_s - BEFORE_S, end_s), kept.between(end_s + 1, end_s + 1 + AFTER_S)
         if before.clear_s < FEWEST_BEFORE_S:
@@ -57,6 +60,7 @@ class Absence(msgspec.Struct):
             heart.removed_from(before, track, sized=True),
             track.sure()[AT] if _runs_through(heart, track, before) else np.empty(0),
             _powers(after) if silent else None,
+            not (breathed or sways(track)),
         )
 
     @property
@@ -78,7 +82,7 @@ class Absence(msgspec.Struct):
             model = model.refitted(excerpt, track, afresh=True)
         was_left = self._is_no_louder(excerpt, then)
         if (was_left and self._is_a_faint_pulse(model, then)) or self._ran_beside(model, then):
-            return "beside_heart"
+            return "beside_doubtful" if self.doubtful else "beside_heart"
         if is_same_beat(self.shape[then], model.shape):
             return "same_beat"
         if self.same_patient and self.machine_usual and abs(model.habit.usual / self.machine_usual - 1) < SAME_PUMP:

@@ -3,7 +3,7 @@
 import numpy as np
 
 from wardbeat.pipeline.jit import kernel
-from wardbeat.pipeline.score.is_heart import FASTEST_PUMP_BPM, PURE_TONE, Clues, Timing
+from wardbeat.pipeline.score.is_heart import FASTEST_PUMP_BPM, IRREGULAR_SPREAD, PURE_TONE, SOME_MEMORY, Clues, Timing
 from wardbeat.pipeline.score.tracker.history import Excerpt
 from wardbeat.pipeline.score.tracker.matching import AT, BEAT, SIZE, STRETCH, average, filtered
 from wardbeat.pipeline.score.tracker.model import Model
@@ -65,6 +65,12 @@ def keeps_time(track: Track) -> bool:
     """Exact, or with a little jitter that does not add up. A heart's small changes last for several beats."""
     one, two, three = (_wander(track.table, strokes) for strokes in (1, 2, 3))
     return min(two, three) < _EXACT or (one < _JITTER and max(two, three) < 1.3 * one)
+
+
+def sways(track: Track) -> bool:
+    """Whether the beats wax and wane, or are as irregular as in fibrillation. A foot and a pump do neither."""
+    spread, memory = _rhythm(track)
+    return memory > SOME_MEMORY or spread > IRREGULAR_SPREAD
 
 
 def plainly_races(model: Model, excerpt: Excerpt) -> bool:

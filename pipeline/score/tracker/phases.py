@@ -117,7 +117,7 @@ def _note_absence(state: TrackerState) -> None:
         if is_back or now_s - since_s > ABSENT_S:
             state.absence = None
     elif sources and AFTER_S + 1 < now_s - last_s < HISTORY_S - FEWEST_BEFORE_S and state.settled_s < last_s:
-        state.absence = Absence.of(sources, newest_seconds(state, HISTORY_S), state.channels, last_s)
+        state.absence = Absence.of(sources, newest_seconds(state, HISTORY_S), state.channels, last_s, state.breathed)
 
 
 def turn(state: TrackerState, settled_s: int) -> None:

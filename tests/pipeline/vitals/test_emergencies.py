@@ -119,6 +119,18 @@ def test_steps_after_a_convulsion_and_compressions_are_no_next_patient():
     assert [alarm.state for alarm in only(Alarm, cared_for(scenario, 240)) if alarm.kind == "vitals_lost"] == ["raised"]
 
 
+@pytest.mark.parametrize("seed", [8, 9, 19])
+def test_a_heart_that_returns_at_the_rate_of_steps_need_not_follow_breathing_that_the_sensor_cannot_show(seed):
+    scenario = Scenario(seed, 1, coupling="narrow", heart_rate_bpm=95, episodes=(Episode("asystole", 70, 70),))
+    assert changes(only(Alarm, cared_for(scenario, 220))) == [("vitals_lost", "raised"), ("vitals_lost", "cleared")]
+
+
+@pytest.mark.parametrize("seed", [4, 14, 28])
+def test_the_heart_is_found_when_a_worn_pump_that_passed_for_it_stops_on_a_sensor_that_shows_no_breathing(seed):
+    out = cared_for(Scenario(seed, 1, coupling="narrow", episodes=(Episode("worn_pump", 0, 80, 2),)), 180)
+    assert only(Vitals, out)[-1].heart_rate_bpm
+
+
 @pytest.mark.parametrize("seed", range(3))
 def test_a_ventilators_valves_are_no_slow_heart(seed):
     clicks = np.zeros((4, 15_000))
