@@ -152,14 +152,15 @@ def search(excerpt: Excerpt, band: np.ndarray, wariness: Wariness) -> Finding:
     seen = clues.measure(model, excerpt, track, band, wariness.of(model) or trial.share > _FLAWLESS)
     seen = seen._replace(origin=wariness.origin(first, excerpt))
     alive, regular = passed and is_lifelike(seen), clues.is_steady(track)
-    dominant = alive and not (regular or is_knocking(seen)) and trial.share > ALONE
+    lively = alive and not (regular or is_knocking(seen))
+    dominant = lively and trial.share > ALONE
     dominant &= wariness.known_usual is None or wariness.knows(model)
     behind = (
         _behind(first, excerpt, band, wariness, alive or is_knocking(seen))
         if (alive or seen.breathing) and not dominant
         else None
     )
-    if behind:
+    if behind and not (lively and clues.is_steady(behind.track)):  # what races like a clock beside a heart is a machine
         power, paced = behind.trial.power, clues.is_steady(behind.track)
         if is_lifelike(seen) and not regular and wariness.prefers(model, behind.model):
             return Finding(seen.breathing, Sources(model, machine=behind.model, uneven=True), trial.power)

@@ -131,6 +131,12 @@ def test_the_heart_is_found_when_a_worn_pump_that_passed_for_it_stops_on_a_senso
     assert only(Vitals, out)[-1].heart_rate_bpm
 
 
+@pytest.mark.parametrize("seed", [3, 7])
+def test_a_fast_machine_behind_a_living_heart_is_no_tachycardia(seed):
+    scenario = Scenario(seed, pump_per_min=140, pump_strength=0.5, episodes=(Episode("asystole", 70),))
+    assert changes(only(Alarm, cared_for(scenario, 110))) == [("vitals_lost", "raised")]
+
+
 @pytest.mark.parametrize("seed", range(3))
 def test_a_ventilators_valves_are_no_slow_heart(seed):
     clicks = np.zeros((4, 15_000))
