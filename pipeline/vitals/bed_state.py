@@ -96,7 +96,7 @@ def _shows_life(view: View) -> bool:
 
 def _weight_has_left(view: View) -> bool:
     bed = view.bed
-    if view.just_unloaded:
+    if view.just_unloaded and view.evidence.heartbeat != "there":
         return True
     if view.evidence.load != "gone" or _shows_life(view) or bed.movement.dead_s or bed.movement.rest_s < UNLOADED_S:
         return False

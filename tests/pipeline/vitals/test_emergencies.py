@@ -271,6 +271,10 @@ def test_the_calm_after_a_twitch_is_no_arrest():
     assert only(Alarm, cared_for(restless_patient(4002), 2140)) == []
 
 
+def test_a_patient_whose_heart_is_heard_after_a_turn_has_not_left():
+    assert changes(cared_for(restless_patient(40078), 1530)) == []
+
+
 def test_a_roll_onto_a_sensor_that_bore_little_is_no_exit():
     load, scale = Load(usual=[1780, 1850, 1240, 1900], weighs=True), Scale([7, 7, 0, 7], breath_depth=66)
     assert load.verdict(scale, [1580, 1390, 1860, 1600]) == "there"
