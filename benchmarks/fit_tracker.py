@@ -1,9 +1,9 @@
-"""Fit the network that judges the tracker's intervals, and plot how well it holds on people whom it did not see.
+"""Fit the networks that judge the tracker's intervals, and plot how the general one holds on people it did not see.
 
     python -m benchmarks.fit_tracker
 
-It is fitted on simulated and staged beds, and on recordings of the people who are not held out. Seeded. Rewrites
-pipeline/score/tracker/counting/weights.json and docs/tracker-reliability.png.
+They are fitted on simulated and staged beds, and on recordings of the people who are not held out. Seeded. Rewrites
+both files of weights in pipeline/score/tracker/counting/, and docs/tracker-reliability.png.
 """
 
 import json
@@ -28,20 +28,32 @@ from wardbeat.schemas.frames import Interval, Selected
 from wardbeat.simulator import Episode, Scenario, simulate
 
 ROOT = Path(__file__).parents[1]
-WEIGHTS = Path(quality.__file__).with_name("weights.json")
+WEIGHTS, HARD_WEIGHTS = (Path(quality.__file__).with_name(name) for name in ("weights.json", "hard_weights.json"))
 PLOT = ROOT / "docs" / "tracker-reliability.png"
 FITTED_SEEDS = range(9000, 9480)
 STAGED_SEEDS, STAGED_SECONDS = range(1400, 1960), 150
+MORE_STAGED_SEEDS, SLOW_PULSE_SEEDS = range(1960, 2520), range(2800, 3360)  # for the hard network only
 # Real beat shapes at rates that the rhythm recordings lack, and the one real bed with an ECG, for its disturbances.
 RATE_SCENES = ("half-as-fast", "twice-as-fast", "very-fast", "very-slow")
 RECORDINGS = ("bed-ecg", "staged-slow", "staged-restless")
 SECONDS = 100
-HIDDEN_UNITS = 32
-ROUNDS, AVERAGED_ROUNDS = 50, 15
-BLUR = 0.3  # in standard deviations
+ROUNDS = 50
+# Times that the hard network is shown a real patient and any other recording, or the beds made here would drown them.
+PATIENT_WEIGHT, RECORDED_WEIGHT = 9, 3
 WEIGHT_DECAY = 0.02
 BINS = (0, 0.1, 0.3, 0.5, 0.65, 0.8, 0.9, 0.95, 0.99, 1.01)
 RIGHT_S, RIGHT_BESIDE_VENTRICULAR_S = 0.03, 0.1  # a beat of another shape has no landmark in common with the others
+
+
+class Design(NamedTuple):
+    clues: tuple[str, ...]
+    hidden_units: int
+    blur: float  # in standard deviations
+    averaged_rounds: int
+
+
+GENERAL = Design(tuple(clue for clue in quality.CLUES if clue not in quality.HARD_CLUES), 32, 0.3, 15)
+HARD = Design(quality.CLUES, 64, 0.45, 25)
 
 
 class Bed(NamedTuple):
@@ -95,14 +107,14 @@ def recorded(folder: Path, wanted: Callable[[str], bool]) -> Iterator[Bed]:
             yield Bed(messages, beats_s, marks[0] if marks else 0 * beats_s, facts.get("holes", ()))
 
 
-def fitted_beds(shared: Path) -> Iterator[Bed]:
-    for folder in ("rhythms", "patients"):
-        yield from recorded(shared / folder, lambda name: not is_held_out(name))
+def other_recorded_beds(shared: Path) -> Iterator[Bed]:
     yield from recorded(shared / "scenes", lambda name: name.startswith(RATE_SCENES))
     yield from recorded(shared / "recordings", lambda name: name in RECORDINGS)
-    yield from simulated(FITTED_SEEDS)
-    for seed in STAGED_SEEDS:
-        samples, beats_s, ventricular = staging.staged(shared, seed, STAGED_SECONDS)
+
+
+def staged(shared: Path, stage: Callable[[Path, int, int], staging.Staged], seeds: Iterable[int]) -> Iterator[Bed]:
+    for seed in seeds:
+        samples, beats_s, ventricular = stage(shared, seed, STAGED_SECONDS)
         yield Bed(selected(samples, staging.RATE_HZ), beats_s, ventricular)
 
 
@@ -159,12 +171,14 @@ def examples(beds: Iterable[Bed]) -> tuple[np.ndarray, np.ndarray]:
     return np.array(clues)[known], np.array(truths)[known]
 
 
-def fit(clues: np.ndarray, truths: np.ndarray) -> quality.Network:
+def fit(clues: np.ndarray, truths: np.ndarray, design: Design) -> quality.Network:
     """The clues that a bed's intervals share are blurred, or the network would learn to know each bed by them."""
+    columns = np.array([quality.CLUES.index(clue) for clue in design.clues])
+    clues = clues[:, columns]
     mean, deviation, random = clues.mean(0), clues.std(0), np.random.default_rng(0)
-    blur = BLUR * (np.arange(len(quality.CLUES)) >= len(quality.OWN_CLUES))
+    blur = design.blur * (columns >= quality.SHARED_FROM)
     learner = MLPClassifier(
-        [HIDDEN_UNITS], alpha=WEIGHT_DECAY, batch_size=512, learning_rate_init=0.002, random_state=0
+        [design.hidden_units], alpha=WEIGHT_DECAY, batch_size=512, learning_rate_init=0.002, random_state=0
     )
     weights = []
     for _ in range(ROUNDS):
@@ -172,19 +186,19 @@ def fit(clues: np.ndarray, truths: np.ndarray) -> quality.Network:
         learner.partial_fit(blurred, truths, classes=range(4))
         weights.append([np.vstack(layer) for layer in zip(learner.coefs_, learner.intercepts_, strict=True)])
     # The mean of the last rounds, since each of them leans towards the intervals that it saw last.
-    hidden, output = (np.mean(layer, axis=0) for layer in zip(*weights[-AVERAGED_ROUNDS:], strict=True))
+    hidden, output = (np.mean(layer, axis=0) for layer in zip(*weights[-design.averaged_rounds :], strict=True))
     hidden[:-1] /= deviation[:, None]
     hidden[-1] -= mean @ hidden[:-1]
     return quality.Network(hidden.round(3), output.round(3))
 
 
-def write(network: quality.Network) -> None:
-    names = [*quality.CLUES, "bias"], [*(f"unit {number}" for number in range(HIDDEN_UNITS)), "bias"]
+def write(network: quality.Network, design: Design, path: Path) -> None:
+    names = [*design.clues, "bias"], [*(f"unit {number}" for number in range(design.hidden_units)), "bias"]
     layers = []
     for layer, labels, weights in zip(network._fields, names, network, strict=True):
         rows = ",\n".join(f'  "{label}": {row.tolist()}' for label, row in zip(labels, weights, strict=True))
         layers.append(f' "{layer}": {{\n{rows}\n }}')
-    WEIGHTS.write_text("{\n" + ",\n".join(layers) + "\n}\n")
+    path.write_text("{\n" + ",\n".join(layers) + "\n}\n")
 
 
 def plot(chances: np.ndarray, hits: np.ndarray) -> None:
@@ -214,8 +228,18 @@ def plot(chances: np.ndarray, hits: np.ndarray) -> None:
     help="The folder with rhythms/, patients/, scenes/ and recordings/.",
 )
 def main(shared: Path) -> None:
-    network = fit(*examples(fitted_beds(shared)))
-    write(network)
+    rhythms, patients = (
+        examples(recorded(shared / folder, lambda name: not is_held_out(name))) for folder in ("rhythms", "patients")
+    )
+    others = examples(other_recorded_beds(shared))
+    made = [examples(simulated(FITTED_SEEDS)), examples(staged(shared, staging.staged, STAGED_SEEDS))]
+    hard = PATIENT_WEIGHT * [patients] + RECORDED_WEIGHT * [rhythms, others] + made
+    hard.append(examples(staged(shared, staging.staged, MORE_STAGED_SEEDS)))
+    hard.append(examples(staged(shared, staging.slow_pulse, SLOW_PULSE_SEEDS)))
+    for design, parts, path in ((GENERAL, [rhythms, patients, others, *made], WEIGHTS), (HARD, hard, HARD_WEIGHTS)):
+        clues, truths = map(np.concatenate, zip(*parts, strict=True))
+        write(fit(clues, truths, design), design, path)
+    network = quality.load(WEIGHTS.name)
     clues, truths = examples(bed for name in ("rhythms", "patients") for bed in recorded(shared / name, is_held_out))
     plot(quality.judge(clues, network)[:, quality.RIGHT], truths == quality.RIGHT)
 

@@ -26,6 +26,10 @@ RATE_HZ = 100
 PEAK, LONGEST = 25, 110  # samples: to a cut beat's strongest part, and to its end
 FEWEST_BEATS = 60
 LEAST_LIKENESS = 0.6  # to the person's mean beat, which keeps twitches out
+MOST_RINGING, RINGS_FOR_S = 0.6, (0.15, 0.35)  # an echo's share of the RMS, and its time constant
+SLOW_PULSES = "bigeminy", "bigeminy begins", "slow", "rather slow", "slows", "block begins", "block comes and goes"
+
+Rhythm = tuple[np.ndarray, np.ndarray]  # beat times and ventricular marks
 
 
 class Staged(NamedTuple):
@@ -61,10 +65,10 @@ def real_rhythms(shared: Path, groups: tuple[str, ...]) -> list[np.ndarray]:
     return [np.loadtxt(shared / "rhythms" / f"{name}.beats.csv", delimiter=",", skiprows=1).T for name in names]
 
 
-def rhythm(shared: Path, seed: int, seconds: int) -> tuple[np.ndarray, np.ndarray]:
-    """Beat times and ventricular marks. Slow hearts and blocks are there since they look like hidden beats.
+def rhythm(shared: Path, seed: int, seconds: int) -> Rhythm:
+    """Slow hearts and blocks are there since they look like hidden beats.
 
-    Bigeminy comes in spells. Unbroken, it would teach the fit to doubt every slow heart, and so to silence its alert.
+    Bigeminy comes in spells here, and unbroken in `slow_pulse`.
     """
     random = np.random.default_rng([seed, 0])
     uniform, rate_bpm = random.uniform, random.uniform(55, 100)
@@ -86,22 +90,62 @@ def rhythm(shared: Path, seed: int, seconds: int) -> tuple[np.ndarray, np.ndarra
         recorded = real_rhythms(shared, ("ectopic",) if seed % 14 else ("fibrillation", "other"))
         times_s, marks = recorded[random.integers(len(recorded))]
         times_s = times_s * uniform(0.85, 1.2) - uniform(0, 300 - seconds)
-    else:
-        heart = Heart(Scenario(seed, heart_rate_bpm=rate_bpm, episodes=tuple(episodes)))
-        beats = heart.beats(np.array([0.0, seconds]), np.zeros(2))
-        times_s, marks = np.array([(beat.time_s, beat.ectopic) for beat in beats]).T
-        usual_s = 60 / rate_bpm
-        times_s += marks * (uniform(0.42, max(0.75 * usual_s, 0.5)) - COUPLING * usual_s)  # each patient's own
+        return _inside(times_s, marks, seconds)
+    return _simulated(Scenario(seed, heart_rate_bpm=rate_bpm, episodes=tuple(episodes)), seconds, random)
+
+
+def _simulated(scenario: Scenario, seconds: int, random: np.random.Generator) -> Rhythm:
+    heart = Heart(scenario)
+    beats = heart.beats(np.array([0.0, seconds]), np.zeros(2))
+    times_s, marks = np.array([(beat.time_s, beat.ectopic) for beat in beats]).T
+    usual_s = 60 / heart.rate_bpm
+    times_s += marks * (random.uniform(0.42, max(0.75 * usual_s, 0.5)) - COUPLING * usual_s)  # each patient's own
+    return _inside(times_s, marks, seconds)
+
+
+def _inside(times_s: np.ndarray, marks: np.ndarray, seconds: int) -> Rhythm:
     inside = (times_s > 0) & (times_s < seconds - 1.5)
     return times_s[inside], marks[inside]
 
 
 def staged(shared: Path, seed: int, seconds: int) -> Staged:
+    """A bed with one of `rhythm`'s."""
+    return laid(shared, seed, seconds, rhythm(shared, seed, seconds))
+
+
+def slow_pulse(shared: Path, seed: int, seconds: int) -> Staged:
+    """A bed whose strong beats are far apart, for one of the causes in SLOW_PULSES. Every other bed rings on.
+
+    A slow heart is the commoner cause, so that the fit doubts one only on evidence.
+    """
+    random = np.random.default_rng([seed, 2])
+    uniform, rate_bpm, start_s = random.uniform, random.uniform(55, 100), random.uniform(20, 70)
+    episode = {
+        "bigeminy": Episode("bigeminy"),
+        "bigeminy begins": Episode("bigeminy", start_s),
+        "slow": Episode("heart_rate", value=uniform(25, 42)),
+        "rather slow": Episode("heart_rate", value=uniform(40, 56)),
+        "slows": Episode("heart_rate", start_s, value=rate_bpm * uniform(0.35, 0.55)),
+        "block begins": Episode("block", start_s, value=1.0),
+        "block comes and goes": Episode("block", value=uniform(0.1, 0.9)),
+    }[SLOW_PULSES[seed % len(SLOW_PULSES)]]
+    beats = _simulated(Scenario(seed, heart_rate_bpm=rate_bpm, episodes=(episode,)), seconds, random)
+    return laid(shared, seed, seconds, beats, ringing=uniform(0, MOST_RINGING) * (seed % 2))
+
+
+def _rung(wave: np.ndarray, share: float, random: np.random.Generator) -> np.ndarray:
+    """With an echo of this share of its RMS. A cut beat ends within 0.85 s of its peak, which a real one need not."""
+    times_s = np.arange(2 * RATE_HZ) / RATE_HZ
+    echo = np.convolve(wave, random.standard_normal(len(times_s)) * np.exp(-times_s / random.uniform(*RINGS_FOR_S)))
+    return np.asarray(wave + share * wave.std() / echo.std() * echo[: len(wave)])
+
+
+def laid(shared: Path, seed: int, seconds: int, beats: Rhythm, ringing: float = 0.0) -> Staged:
     """A ventricular beat is weak, and is either the patient's own beat slowed down or another person's."""
     random, everybody = np.random.default_rng([seed, 1]), people(shared)
     own, other = (everybody[k] for k in random.choice(len(everybody), 2, replace=False))
     second, slower = (own, random.uniform(1.1, 1.25)) if random.random() < 0.5 else (other, 1.0)
-    times_s, marks = rhythm(shared, seed, seconds)
+    times_s, marks = beats
     before_s = np.diff(times_s, prepend=times_s[0] - 1)
     sizes = np.minimum(before_s / min(before_s.mean(), 1.0), 1.4) ** random.uniform(0.5, 0.9)
     sizes *= np.where(marks, random.uniform(0.4, 0.8), 1.0)
@@ -112,6 +156,8 @@ def staged(shared: Path, seed: int, seconds: int) -> Staged:
         places = int(time_s * RATE_HZ) + np.arange(LONGEST + PEAK)
         beat = CubicSpline(np.arange(source.shape[1]), source[(first + k) % len(source)], extrapolate=False)
         wave[places] += size * np.nan_to_num(beat((places - time_s * RATE_HZ - PEAK) / stretch + PEAK))
+    if ringing:
+        wave = _rung(wave, ringing, random)
     channels = int(random.choice([1, 4]))
     scenario = Scenario(seed, channels, noise=random.uniform(0.05, 0.25), coloured_noise=random.uniform(0.1, 0.4))
     bed = simulate(replace(scenario, episodes=(Episode("asystole"),)), seconds).samples

@@ -52,22 +52,23 @@ def new_rate_from_s(ends_s: Floats, ibis_ms: Floats, from_s: float) -> float:
 
 
 @kernel
-def counted_rate_bpm(counted: Floats, from_s: float, fewest: int, least_s: float) -> tuple[float, float]:
-    """The rate since `from_s` by a method that counts beats, and the share of the time in which the count is in doubt.
+def counted_rate_bpm(counted: Floats, from_s: float, fewest: int, least_s: float) -> tuple[float, float, float]:
+    """The rate since `from_s` by a method that counts beats, and the shares of the time and of the intervals in doubt.
 
     The rows are the intervals' ends, lengths, beats and doubts. The rate is NaN with too few intervals or seconds.
     """
-    intervals, beats, weighed_s, seconds, doubtful_s = 0, 0.0, 1e-9, 0.0, 0.0
+    intervals, beats, weighed_s, seconds, doubtful_s, doubtful = 0, 0.0, 1e-9, 0.0, 0.0, 0.0
     for i in range(counted.shape[1]):
         if counted[0, i] > from_s:
             length_s, held, doubt = counted[1, i] / 1000, counted[2, i], counted[3, i]
             intervals, seconds, doubtful_s = intervals + 1, seconds + length_s, doubtful_s + doubt * length_s
+            doubtful += doubt
             # One that may be no interval at all says nothing of the rate, and is left out by that chance.
             weight = 1 - doubt if held < 1 else 1.0
             beats, weighed_s = beats + weight * max(held, 1.0), weighed_s + weight * length_s
     if intervals < fewest or seconds < least_s:
-        return np.nan, 0.0
-    return 60 * beats / weighed_s, doubtful_s / seconds
+        return np.nan, 0.0, 0.0
+    return 60 * beats / weighed_s, doubtful_s / seconds, doubtful / intervals
 
 
 @kernel

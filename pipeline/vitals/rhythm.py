@@ -6,7 +6,14 @@ import msgspec
 import numpy as np
 
 from wardbeat.pipeline.settings import IRREGULAR_FROM
-from wardbeat.pipeline.vitals.heart_rate import Floats, counted_rate_bpm, irregularity, mean_rate_bpm, new_rate_from_s
+from wardbeat.pipeline.vitals.heart_rate import (
+    SUDDEN,
+    Floats,
+    counted_rate_bpm,
+    irregularity,
+    mean_rate_bpm,
+    new_rate_from_s,
+)
 from wardbeat.pipeline.vitals.hrv import LONG_WINDOW_S
 from wardbeat.schemas.frames import Interval
 from wardbeat.schemas.results import HEART_RATE_WINDOW_S, RHYTHM_WINDOW_S, VITALS_EVERY_S, Rhythm
@@ -15,11 +22,13 @@ RECENT_S = 15
 # The fewest intervals, and the fewest seconds that they cover, behind the heart rate and the recent one.
 ENOUGH = 8, 10.0
 ENOUGH_RECENT = 3, 5.0
-MOST_DOUBT = 0.25  # the share of a window's time in which the count may be wrong, for a rate to be shown
+MOST_DOUBT = 0.25  # the share of a window in which the count may be wrong, for a rate to be shown
 # A recent rate is shown in spite of that where so many validated intervals, over so many seconds, agree with it.
 ENOUGH_WITNESSES, AGREES = (12, 5.0), 0.15
 STRAY_BPM = 2.0  # what a twitch that passes for a beat or two adds to the count of a minute
 SLOW_BPM, OUTDATED = 45, 1.5  # a slower recent rate is withheld once the newest intervals are faster by this factor
+# So many slow intervals give the recent rate unless they likelier hide beats than not: a missed bradycardia is as bad.
+SLOW_ROW, MOST_SLOW_DOUBT = 4, 0.5
 FREQUENT = 0.05  # of the beats are premature: about four a minute, which a finger on the pulse does not miss
 FEWEST_PREMATURE = 3  # so that one or two never make a short window's share frequent
 FEWEST_FOR_SHARE = 20  # beats
@@ -73,10 +82,13 @@ class Pulse(msgspec.Struct):
         if self._has_counted(ends_s, from_s):
             last_s = float(self.counted[0, -1])
             since_s = new_rate_from_s(self.counted[0], self.counted[1] / self.counted[2], last_s - RECENT_S)
-            rate, doubt = counted_rate_bpm(self.counted, from_s, *ENOUGH)
-            recent, recent_doubt = counted_rate_bpm(self.counted, since_s, *ENOUGH_RECENT)
+            rate, *doubts = counted_rate_bpm(self.counted, from_s, *ENOUGH)
+            doubt = max(doubts)  # split intervals take little time, and add many beats
+            recent, recent_doubt, _ = counted_rate_bpm(self.counted, since_s, *ENOUGH_RECENT)
             if recent_doubt > MOST_DOUBT and _is_borne_out(recent, ibis_ms[ends_s.searchsorted(since_s, "right") :]):
                 recent_doubt = 0.0
+            if slow_bpm := _steady_slow_bpm(self.counted):
+                recent, recent_doubt = slow_bpm, 0.0
         elif len(ends_s):
             last_s, doubt, recent_doubt = float(ends_s[-1]), 0.0, 0.0
             since_s = new_rate_from_s(ends_s, ibis_ms, last_s - RECENT_S)
@@ -123,6 +135,19 @@ class Pulse(msgspec.Struct):
         self.counted, self.fresh = counted[:, counted[0].searchsorted(from_s, "right") :].copy(), []
         self.premature_s = [time_s for time_s in self.premature_s if time_s > from_s]
         self.beside_s = [time_s for time_s in self.beside_s if time_s > now_s - LONG_WINDOW_S - 6 * VITALS_EVERY_S]
+
+
+def _steady_slow_bpm(counted: np.ndarray) -> float | None:
+    """The rate of the newest intervals, if they are slow, alike, and likely to hide no beats.
+
+    Either all of them hide one or none does, and the verdict on the newest rests on all the pauses before. So doubt
+    about the first pauses does not delay a slow heart's alert, and no share of a beat is added to its rate.
+    """
+    if counted.shape[1] < SLOW_ROW or counted[1, -1] < 60_000 / SLOW_BPM:
+        return None
+    ends_s, lengths_ms, _, doubts = counted[:, -SLOW_ROW:].tolist()
+    steady = max(lengths_ms) < SUDDEN * min(lengths_ms) and ends_s[-1] - ends_s[0] < sum(lengths_ms) / 1000
+    return 60_000 * SLOW_ROW / sum(lengths_ms) if steady and sum(doubts) < SLOW_ROW * MOST_SLOW_DOUBT else None
 
 
 def _without_strays(counted_bpm: float, ibis_ms: Floats) -> float:

@@ -42,6 +42,28 @@ def read(ibis_ms, **counts):
     return pulse.read(ends_s, np.array(ibis_ms), np.empty((0, 2)), ends_s[-1] + 3)
 
 
+def read_counted(*rows):
+    """Each row is how many intervals there are, and their length, beats and doubt."""
+    pulse, (ibis_ms, beats, doubts) = Pulse(), np.array([row[1:] for row in rows for _ in range(row[0])], float).T
+    ends_s, sure = np.cumsum(ibis_ms) / 1000, doubts < 0.5
+    for end_s, ibi_ms, held, doubt in zip(ends_s, ibis_ms, beats, doubts, strict=True):
+        pulse.add(Interval(end_s, ibi_ms, 1 - doubt, beats=held, doubt=doubt))
+    return pulse.read(ends_s[sure], ibis_ms[sure], np.empty((0, 2)), ends_s[-1] + 3)
+
+
+def test_doubt_about_the_first_pauses_neither_delays_nor_raises_a_slow_rate():
+    assert read_counted((60, 800, 1, 0), (4, 1600, 1.8, 0.8), (4, 1600, 1.35, 0.35)).recent_bpm == 37.5
+
+
+def test_a_few_sure_pauses_of_unlike_lengths_are_no_slow_rate():
+    assert read_counted((30, 1600, 2, 1), (1, 800, 1, 0), (3, 1600, 1.4, 0.4)).recent_bpm is None
+
+
+def test_a_short_run_of_many_doubtful_beats_withholds_the_rate():
+    reading = read_counted((30, 900, 1, 0), (50, 280, 0.7, 0.6), (20, 900, 1, 0))
+    assert (reading.rate_bpm, reading.in_doubt) == (None, True)
+
+
 def test_a_count_in_doubt_gives_no_rate():
     reading = read([1600.0] * 40, beats=1.5, doubt=0.5)
     assert (reading.rate_bpm, reading.recent_bpm, reading.in_doubt) == (None, None, True)

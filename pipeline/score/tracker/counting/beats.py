@@ -79,6 +79,8 @@ class Beats(NamedTuple):
     white_rest: np.ndarray
     leftover: np.ndarray  # the size that the normal template reads in that, for a beat at each sample
     unexplained: np.ndarray  # the same with only the normal beats taken away
+    without_normal: np.ndarray  # the signal with only those taken away
+    level: float  # the mean power of the normal shape
     power: float  # of the whitened signal
     quiet: np.ndarray  # the NOISE of each shape away from any burst
 
@@ -96,12 +98,13 @@ def find(padded: Padded, matcher: Matcher, span: Span, anchor: Anchor | None) ->
     starts, sizes, seconds = beats[AT] - LEAD, np.minimum(beats[OWN_SIZE], _LARGEST), beats[SHAPE] == SECOND
     rest = matching.without(padded.signal, matcher.shapes[NORMAL], 0, LENGTH, starts, sizes * ~seconds)
     white_rest, leftover = _read(rest, padded.clear, matcher)
-    unexplained = leftover
+    unexplained, without_normal = leftover, rest
     if seconds.any():
         rest = matching.without(rest, matcher.shapes[SECOND], 0, LENGTH, starts, sizes * seconds)
         white_rest, leftover = _read(rest, padded.clear, matcher)
     quiet = np.sqrt(matcher.variance / templates.energy)
-    return Beats(table, path, rest, white_rest, leftover, unexplained, power, quiet)
+    level = float(np.vdot(matcher.shapes[NORMAL], matcher.shapes[NORMAL])) / LENGTH + 1e-20
+    return Beats(table, path, rest, white_rest, leftover, unexplained, without_normal, level, power, quiet)
 
 
 def _read(rest: np.ndarray, clear: np.ndarray, matcher: Matcher) -> tuple[np.ndarray, np.ndarray]:

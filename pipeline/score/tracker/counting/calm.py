@@ -40,7 +40,7 @@ class Calm(msgspec.Struct, array_like=True):
 
     def note(self, intervals: list[Interval], models_s: np.ndarray) -> None:
         """Take the counter's intervals, and where the model has their beats."""
-        for interval, length_s in zip(intervals, np.diff(models_s).tolist(), strict=False):
+        for interval, length_s in zip(intervals, (models_s[1:] - models_s[:-1]).tolist(), strict=False):
             apart_ms = min(abs(interval.ibi_ms - 1000 * length_s), _DISAGREES_MS)
             self.apart_ms += _GAIN * (apart_ms - self.apart_ms)
             self.quality += _GAIN * (interval.quality - self.quality)

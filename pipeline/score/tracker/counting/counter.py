@@ -60,6 +60,7 @@ _RACING = 46.0  # samples: 130 a minute
 _SURE, _FULL_SIZE = 0.9, 0.8  # the mean chance and size of beats among which none is a mere wave
 _FRAGMENT = 0.42  # of the usual interval: a shorter one that is not sure is a twitch or a tremor
 _LIKELY_MERGED, _ROOMY = 0.3, 1.2  # with a smaller chance, or fewer usual intervals, no beat is added to the count
+_SURELY_SPLIT = np.eye(4)[quality.SPLIT]
 _SPLIT_PAIRS = 4  # of a short and a long interval in a row, before the short one is taken for a beat's own wave
 _SPLIT_SPREAD = 4.0  # samples by which the time of such a wave may vary
 _OVER_HALF, _LATEST_OWN_WAVE = 0.56, 58.0  # of an interval, and in samples
@@ -79,6 +80,9 @@ class Lately(msgspec.Struct, array_like=True):
     size: float = 1.0
     second_match: float = 2.0  # in standard deviations
     agreement: float = 0.9
+    like_last: float = 0.0  # these three are of the clues of the same names
+    like_last_but_one: float = 0.0
+    size_step: float = 0.2
 
 
 class Counter(msgspec.Struct):
@@ -187,12 +191,12 @@ class Counter(msgspec.Struct):
         self.pauses.learn_sinus(row, final)
         self.pauses.learn(beats, row, final)
         setting = self._setting(matcher)
-        clues = quality.describe(beats, agrees, last_length, setting, self.pauses.history())
-        places, sways = self._time(beats, matcher, setting, last_length)
-        halves, verdicts = timing.halves(row, agrees, matcher.prior.near_last), quality.judge(clues, quality.NETWORK)
+        places, sways, onsets = self._time(beats, padded, matcher, setting, last_length)
+        clues = quality.describe(beats, agrees, onsets, last_length, setting, self.pauses.history())
+        halves, verdicts = timing.halves(row, agrees, matcher.prior.near_last), self._judge(row, clues, onsets)
         if heart.habit.usual < _RACING and self.lately.agreement > _LEAST_AGREEMENT:
             quality.believe_the_count(verdicts)
-        verdicts[halves] = np.eye(verdicts.shape[1])[quality.SPLIT]
+        verdicts[halves] = _SURELY_SPLIT
         self.anchor = anchor
         intervals = self._tell(padded, row, places, final, matcher.prior, verdicts)
         their_places = timing.nearest(others, row[AT, final.start - 1 : final.stop] + delay)
@@ -201,10 +205,20 @@ class Counter(msgspec.Struct):
         self._learn(beats, row, final, matcher)
         return intervals
 
+    def _judge(self, row: np.ndarray, clues: np.ndarray, onsets: np.ndarray) -> np.ndarray:
+        """Pauses go to the hard network, and so do all beats that were placed by their onsets."""
+        if onsets[0, 0]:
+            return quality.judge(clues, quality.HARD_NETWORK)
+        verdicts = quality.judge(clues, quality.NETWORK)
+        spans = enumerate(pairwise(row[AT].tolist()), 1)
+        if long := [k for k, (start, end) in spans if self.pauses.is_pause(end - start)]:
+            verdicts[long] = quality.judge(clues[long], quality.HARD_NETWORK)
+        return verdicts
+
     def _time(
-        self, beats: Beats, matcher: Matcher, setting: quality.Setting, last_length: float
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """The places and sways of `timing.refine`, on the chest without the delay of each ejection."""
+        self, beats: Beats, padded: Padded, matcher: Matcher, setting: quality.Setting, last_length: float
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The places and sways of `timing.refine`, on the chest without the ejection's delay, and `onsets`' doubts."""
         lately, row = self.lately, beats.table[:, beats.path]
         lately.pull = timing.pull(math.exp(setting.log_timing_noise), lately.sway)
         if not lately.delay:
@@ -212,9 +226,13 @@ class Counter(msgspec.Struct):
         elif row[SHAPE].any():
             lately.delay += _DELAY_GAIN * (matcher.templates.delay - lately.delay)
         places, sways = timing.refine(beats, matcher.templates._replace(delay=lately.delay), lately.pull)
+        doubts = np.zeros((len(places), len(quality.ONSET_CLUES)))
         if setting.from_chest:
-            places -= timing.ejection_delays(row[AT], last_length, matcher.prior)
-        return places, sways
+            delays = timing.ejection_delays(row[AT], last_length, matcher.prior)
+            places -= delays
+            if matcher.prior.base < timing.CROWDED:
+                places, doubts = timing.onsets(padded.signal, self.shapes[NORMAL], row[AT] - delays)
+        return places, sways, doubts
 
     def _matcher(self, heart: Model) -> Matcher:
         templates = whiten(self.shapes, heart.taps)
@@ -240,6 +258,9 @@ class Counter(msgspec.Struct):
             size_lately=lately.size,
             second_match_lately=lately.second_match,
             agreement_lately=lately.agreement,
+            like_last_lately=lately.like_last,
+            like_last_but_one_lately=lately.like_last_but_one,
+            size_step_lately=lately.size_step,
             from_chest=is_from_chest(self.shapes),
         )
 
@@ -280,14 +301,20 @@ class Counter(msgspec.Struct):
         self, row: np.ndarray, final: range, clues: np.ndarray, sways: np.ndarray, halves: np.ndarray
     ) -> None:
         lately, beats, columns = self.lately, row.T.tolist(), []
+        all_sways, leftovers = sways.tolist(), clues[:, quality.LEFTOVER].tolist()
+        alternations = clues[:, quality.ALTERNATION].tolist()
         for k in final:
-            before, beat, sway = beats[k - 1], beats[k], float(sways[k])
-            length, leftover = beat[AT] - before[AT], float(clues[k, quality.LEFTOVER])
+            before, beat, sway = beats[k - 1], beats[k], all_sways[k]
+            length, leftover = beat[AT] - before[AT], leftovers[k]
             if length < prior.LONGEST and beat[BLOCKED] - before[BLOCKED] <= HIDING and not halves[k]:
                 trust = min((_BEAT_LIKE[1] - leftover) / (_BEAT_LIKE[1] - _BEAT_LIKE[0]), 1.0)
                 columns.append((length, before[SHAPE], beat[SHAPE], max(beat[CHANCE] * trust, 0.05)))
             lately.chance += _LATELY * (beat[CHANCE] - lately.chance)
             lately.leftover += _LATELY * (leftover - lately.leftover)
+            like_last, like_last_but_one, size_step = alternations[k]
+            lately.like_last += _LATELY * (like_last - lately.like_last)
+            lately.like_last_but_one += _LATELY * (like_last_but_one - lately.like_last_but_one)
+            lately.size_step += _LATELY * (size_step - lately.size_step)
             if beat[SHAPE] == SECOND:
                 lately.second_match += _LATELY * (min(beat[OWN_SIZE] / beat[NOISE], 6.0) - lately.second_match)
             else:
@@ -323,12 +350,12 @@ class Counter(msgspec.Struct):
         lately.power += (
             2 * _LATELY * (min(beats.power, 2 * lately.power) - lately.power) if lately.power else beats.power
         )
-        lengths = np.minimum(np.diff(row[AT, final.start - 1 : final.stop]), 2 * _FULL)
+        lengths = np.minimum(row[AT, final.start : final.stop] - row[AT, final.start - 1 : final.stop - 1], 2 * _FULL)
         row = row[:, final.start : final.stop]
         for shape in sorted({int(shape) for shape in row[SHAPE].tolist()}):
             weights = row[BEAT] * (row[SHAPE] == shape) * (matcher.variance / energy[shape]) / row[NOISE] ** 2
             if (weight := float(weights.sum())) > 0.3:
-                size = float((weights * np.clip(row[OWN_SIZE], 0, 2)).sum()) / weight
+                size = float((weights * np.minimum(np.maximum(row[OWN_SIZE], 0), 2)).sum()) / weight
                 mean = matching.average(beats.rest, row[AT] - LEAD, weights, LENGTH) + size * self.shapes[shape] * TAPER
                 if shape == SECOND and not is_from_chest(self.shapes):
                     mean = smoothed(mean)

@@ -2,6 +2,7 @@
 
 A ventricular beat can be too weak to be seen by itself. But it comes at about the same time after each normal beat, so
 its waves show in the mean of many pauses, after those of the normal beat have died away. A block leaves nothing there.
+Whatever its shape, such a beat also keeps the bed moving at a time when that of a slow heart has come to rest.
 """
 
 import math
@@ -19,6 +20,11 @@ from wardbeat.schemas.frames import WORKING_RATE_HZ
 # In samples. The wake of a beat is what the normal template reads after it, once the normal beats are taken away.
 _WAKE_FROM, _LATE_FROM, _WAKE_TO = 38, 62, 98
 _SHORTEST_PAUSE = 105.0
+# The edges of the stretches of a pause whose strength is kept. A beat's own waves die away in the first two, and those
+# of a premature beat that came 0.4-0.75 s after it fill the others. The lull at the end shows the background.
+_STRETCHES = 55, 70, 85, 100, 115
+_NEXT_BEAT = 22  # before which the next beat's waves have not begun
+_SHORTEST_LULL, _LONGEST_LULL, _LULL_FROM = 20, 50, 120
 _FASTEST_SINUS, _SLOWEST_SINUS = 50.0, 120.0  # a slower rhythm that was there from the start may be a row of pauses
 
 _PAUSE = 1.4  # times the sinus interval
@@ -27,6 +33,9 @@ _SURE, _FULL_SIZE = 0.7, 0.6  # the chance of an interval, and the size of its b
 _SINUS_GAIN, _NEW_SINUS_GAIN = 0.15, 0.5
 _MEMORY = 24.0  # pauses or sinus intervals
 _FADE = 0.99  # of what is known of the sinus rate with each pause, and of the pauses with each sinus interval
+_STRENGTH_MEMORY = 10.0  # pauses: a slow heart's alert is due after about so many
+_FAINTEST, _STRONGEST = 0.05, 1.2  # of a normal beat: the bounds of a stretch, against silence and twitches
+_USUAL_LULL = 0.35  # assumed until a pause has been seen
 _LARGEST_WAKE = 0.6  # in size: a twitch counts for no more
 
 
@@ -42,6 +51,11 @@ class History(NamedTuple):
     late_wake_size: float
     late_wake_match: float
     early_wake_scatter: float
+    log_lull: float
+    first_over_lull: float
+    second_over_lull: float
+    third_over_lull: float
+    fourth_over_lull: float
 
 
 class Pauses(msgspec.Struct, array_like=True):
@@ -54,6 +68,7 @@ class Pauses(msgspec.Struct, array_like=True):
     in_a_row: int = 0
     returns: float = 0.0  # how often a sinus interval has followed a pause
     with_a_beat: float = 0.0  # the share of pauses in which a beat of the second shape was found
+    strengths: list[float] = []  # the running mean RMS of each stretch and then of the lull, as a share of a beat's
 
     @classmethod
     def of(cls, usual: float) -> "Pauses":
@@ -67,7 +82,7 @@ class Pauses(msgspec.Struct, array_like=True):
             length = beat[AT] - before[AT]
             full = min(before[OWN_SIZE], beat[OWN_SIZE]) > max(_FULL_SIZE, 2 * beat[NOISE])
             sure = beat[CHANCE] > _SURE and before[SHAPE] == beat[SHAPE] == NORMAL
-            if not (full and sure) or length < _FASTEST_SINUS or self._is_pause(length):
+            if not (full and sure) or length < _FASTEST_SINUS or self.is_pause(length):
                 continue
             around = [beats[i][AT] - beats[i - 1][AT] for i in (k - 1, k + 1) if 0 < i < len(beats)]
             if length > (1 - 2 * _ALIKE) * self.sinus:
@@ -78,16 +93,17 @@ class Pauses(msgspec.Struct, array_like=True):
     def learn(self, beats: Beats, row: np.ndarray, final: range) -> None:
         """Take in the spans from normal beat to normal beat that end at the `final` ones."""
         at, blocked = row[AT].tolist(), row[BLOCKED].tolist()
-        for j, k in pairwise(np.flatnonzero(row[SHAPE] == NORMAL).tolist()):
+        for j, k in pairwise(k for k, shape in enumerate(row[SHAPE].tolist()) if shape == NORMAL):
             if k not in final or blocked[k] - blocked[j] > HIDING:
                 continue
-            if self._is_pause(at[k] - at[j]):
+            if self.is_pause(at[k] - at[j]):
                 self._add_pause(beats.unexplained[round(at[j]) + _WAKE_FROM : round(at[j]) + _WAKE_TO], k > j + 1)
+                self._add_strengths(beats.without_normal[:, round(at[j]) : round(at[k]) - _NEXT_BEAT], beats.level)
             elif k == j + 1 and abs((at[k] - at[j]) / self.sinus - 1) < 2 * _ALIKE:
                 self.sinus_count, self.pause_count = min(self.sinus_count + 1, _MEMORY), _FADE * self.pause_count
                 self.returns, self.in_a_row = _FADE * self.returns + (self.in_a_row > 0), 0
 
-    def _is_pause(self, length: float) -> bool:
+    def is_pause(self, length: float) -> bool:
         return length > max(_PAUSE * self.sinus, _SHORTEST_PAUSE)
 
     def _add_pause(self, wake: np.ndarray, has_a_beat: bool) -> None:
@@ -96,6 +112,15 @@ class Pauses(msgspec.Struct, array_like=True):
         wake = np.clip(wake, -_LARGEST_WAKE, _LARGEST_WAKE)
         self.wake += (np.array([wake, wake * wake]) - self.wake) / self.pause_count
         self.with_a_beat += (has_a_beat - self.with_a_beat) / self.pause_count
+
+    def _add_strengths(self, pause: np.ndarray, level: float) -> None:
+        """A stretch for which the pause is too short counts as a lull."""
+        power, end = np.square(pause).sum(0) / level, pause.shape[1]
+        lull = power[min(max(end - _LONGEST_LULL, _LULL_FROM), end - _SHORTEST_LULL) :]
+        parts = [power[start:stop] if start + stop < 2 * end else lull for start, stop in pairwise(_STRETCHES)]
+        new = [min(max(math.sqrt(part.sum() / len(part)), _FAINTEST), _STRONGEST) for part in (*parts, lull)]
+        gain = 1 / min(self.pause_count, _STRENGTH_MEMORY)
+        self.strengths = [old + gain * (each - old) for old, each in zip(self.strengths or new, new, strict=True)]
 
     def history(self) -> History:
         counts = (self.sinus_count, self.pause_count, min(self.in_a_row, _MEMORY), min(self.returns, _MEMORY))
@@ -108,7 +133,14 @@ class Pauses(msgspec.Struct, array_like=True):
             returns,
             self.with_a_beat,
             *self._wake_clues(),
+            *self._strength_clues(),
         )
+
+    def _strength_clues(self) -> list[float]:
+        if not self.strengths:
+            return [math.log(_USUAL_LULL), 0.0, 0.0, 0.0, 0.0]
+        *stretches, lull = self.strengths
+        return [math.log(lull), *(math.log(each / lull) for each in stretches)]
 
     def _wake_clues(self) -> tuple[float, float, float]:
         """The size of the late wake's mean, how far that is above chance, and the early wake's scatter over its."""

@@ -1,4 +1,4 @@
-"""What speaks for and against an interval, and a small network that turns it into the chance of each verdict."""
+"""What speaks for and against an interval, and the small networks that turn it into the chance of each verdict."""
 
 import json
 import math
@@ -32,6 +32,9 @@ class Setting(NamedTuple):
     size_lately: float
     second_match_lately: float
     agreement_lately: float  # with the beats of the heart's model
+    like_last_lately: float
+    like_last_but_one_lately: float
+    size_step_lately: float
     from_chest: float
 
 
@@ -60,10 +63,20 @@ OWN_CLUES = (
     "over_sinus",
     "from_two_sinus",
     "pair_from_two_sinus",
+    "like_last",
+    "like_last_but_one",
+    "size_step",
 )
-CLUES = OWN_CLUES + Setting._fields + History._fields
+ONSET_CLUES = "onset_spread", "onset_unlike"  # the worse of its two beats; 0 where they were not timed by their onsets
+CLUES = OWN_CLUES + ONSET_CLUES + Setting._fields + History._fields
 LEFTOVER = CLUES.index("leftover_inside")
-_OWN = len(OWN_CLUES)
+# Where a beat's late waves are counted as beats, every other one leaves the same over, and they differ in size.
+ALTERNATION = slice(CLUES.index("like_last"), CLUES.index("size_step") + 1)
+# Those that only the hard network reads.
+HARD_CLUES = ONSET_CLUES + tuple(
+    clue for clue in CLUES if clue.startswith(("like_last", "size_step")) or "lull" in clue
+)
+_OWN, SHARED_FROM = len(OWN_CLUES), len(OWN_CLUES + ONSET_CLUES)
 _SECOND_WITNESS = 8.0  # divides the odds of a split. The search errs too, so a sure verdict stands.
 _AHEAD = 250  # samples
 _AROUND, _FAR_AROUND = 15, 80
@@ -76,14 +89,25 @@ class Network(NamedTuple):
     output: np.ndarray
 
 
-WEIGHTS_FILE = files(__package__) / "weights.json"
-NETWORK = Network(*(np.array(list(json.loads(WEIGHTS_FILE.read_text())[name].values())) for name in Network._fields))
+def load(name: str) -> Network:
+    """A clue that the file does not name has no weight."""
+    hidden, output = (json.loads((files(__package__) / name).read_text())[layer] for layer in Network._fields)
+    unused = [0.0] * len(hidden["bias"])
+    return Network(np.array([hidden.get(clue, unused) for clue in (*CLUES, "bias")]), np.array(list(output.values())))
 
 
-def describe(beats: Beats, agrees: np.ndarray, last_length: float, setting: Setting, history: History) -> np.ndarray:
+# The larger one judges pauses, and beats that were placed by their onsets. It was fitted on far more of those.
+NETWORK, HARD_NETWORK = load("weights.json"), load("hard_weights.json")
+
+
+def describe(
+    beats: Beats, agrees: np.ndarray, onsets: np.ndarray, last_length: float, setting: Setting, history: History
+) -> np.ndarray:
     """A row of CLUES for the interval that ends at each beat. `last_length` ends at the first, whose row is empty."""
     rows = np.zeros((len(beats.path), len(CLUES)))
-    rows[:, _OWN:] = setting + history
+    if onsets[0, 0]:
+        rows[1:, _OWN:SHARED_FROM] = np.maximum(onsets[1:], onsets[:-1])
+    rows[:, SHARED_FROM:] = setting + history
     base, sinus = (WORKING_RATE_HZ * math.exp(log) for log in (setting.log_base, history.log_sinus))
     _describe(beats, agrees, last_length, base, sinus, rows)
     return rows
@@ -104,6 +128,17 @@ def _spread(values: np.ndarray, first: int, end: int) -> float:
     for t in range(max(first, 0), min(end, len(values))):
         total += values[t] ** 2
     return np.sqrt(total / (end - first))
+
+
+@kernel
+def _likeness(signal: np.ndarray, one: int, other: int) -> float:
+    """The correlation between the signal around two beats."""
+    both, first, second = 0.0, 1e-20, 1e-20
+    for channel in range(len(signal)):
+        for t in range(-_AROUND, _AROUND):
+            a, b = signal[channel, one + t], signal[channel, other + t]
+            both, first, second = both + a * b, first + a * a, second + b * b
+    return both / np.sqrt(first * second)
 
 
 @kernel
@@ -173,6 +208,9 @@ def _describe(
             min(max(np.log(length / sinus), -1.2), 1.2),
             _apart(length, 2 * sinus),
             _apart(length * (1 + np.exp(-after if length < sinus else -before)), 2 * sinus),
+            _likeness(beats.rest, start, end),
+            _likeness(beats.rest, int(at[path[k - 2]]), end) if k > 1 else 0.0,
+            min(abs(table[OWN_SIZE, i] - table[OWN_SIZE, j]), 1.0),
         )
         for clue in range(_OWN):
             rows[k, clue] = clues[clue]

@@ -6,7 +6,7 @@ from wardbeat.pipeline.jit import kernel
 from wardbeat.pipeline.score.tracker.counting.beats import Beats
 from wardbeat.pipeline.score.tracker.counting.prior import Prior
 from wardbeat.pipeline.score.tracker.counting.sequence import AT, OWN_SIZE, SHAPE
-from wardbeat.pipeline.score.tracker.counting.templates import NORMAL, Templates
+from wardbeat.pipeline.score.tracker.counting.templates import LEAD, NORMAL, Templates
 from wardbeat.schemas.frames import WORKING_RATE_HZ
 
 # In samples.
@@ -16,6 +16,14 @@ _MOST_PULL = 0.3  # more would take the heart's own variation away with the nois
 
 _EJECTION_DELAY, _LEAST_FILLING = 0.6, 30.0  # after a second's interval, as the chest patients who tune show it
 _CALM = 0.5  # of `Prior.near_last`
+CROWDED = 42.0  # at a shorter usual interval the heart hardly fills, and the last interval does not tell the delay
+# A beat's onset is this stretch before its strongest waves, with soft edges. Chosen on the chest patients who tune,
+# in the middle of a broad optimum, as were the spread of the delay and the weight of a correlation.
+_ONSET = np.arange(-13, 0)
+_ONSET_WEIGHTS = np.clip(np.minimum(_ONSET + 12, -2 - _ONSET) / 3 + 0.5, 0, 1)
+_ONSET_LAGS = np.arange(-7, 8)
+_DELAY_SPREAD, _ONSET_TRUST = 2.0, 6.0
+_PEAK_WITHIN = 17  # of the template's beat time
 
 _EARLY = 0.82  # of the usual interval
 _EARLY_SECOND = 0.95  # a beat of another shape needs less proof
@@ -102,6 +110,26 @@ def ejection_delays(places: np.ndarray, last_length: float, prior: Prior) -> np.
     """
     lengths = np.maximum(np.diff(places, prepend=places[0] - last_length), _LEAST_FILLING)
     return np.asarray(_EJECTION_DELAY * WORKING_RATE_HZ**2 * (lengths**-2 - prior.base**-2) * (prior.near_last < _CALM))
+
+
+def onsets(signal: np.ndarray, normal: np.ndarray, expected: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The places of beats on the chest by their first waves, near those `expected`, and a row of doubts for each.
+
+    The strongest waves come with the ejection, whose delay varies by tens of milliseconds. The first come as the
+    mitral valve closes, and keep time with the ECG. They are faint, so each lag is weighed and none is chosen. The
+    doubts are the spread of the place, and how far the correlation with the `normal` shape's onset is below 1.
+    """
+    strength = np.convolve(np.square(normal).sum(0), np.hanning(9), "same")
+    peak = int(strength[LEAD - _PEAK_WITHIN : LEAD + _PEAK_WITHIN + 1].argmax()) - _PEAK_WITHIN
+    onset, places = normal[:, LEAD + peak + _ONSET], np.rint(expected).astype(int)[:, None] + _ONSET_LAGS
+    seen = signal.take(places[:, :, None] + peak + _ONSET, axis=1, mode="clip")
+    energies = np.square(seen).sum(0) @ _ONSET_WEIGHTS * (np.square(onset).sum(0) @ _ONSET_WEIGHTS)
+    likeness = np.einsum("cblt,ct->bl", seen, onset * _ONSET_WEIGHTS) / np.sqrt(energies + 1e-30)
+    chances = np.exp(_ONSET_TRUST * likeness - ((places - expected[:, None]) / _DELAY_SPREAD) ** 2 / 2)
+    chances /= chances.sum(1, keepdims=True)
+    found = (chances * places).sum(1)
+    spread = np.sqrt((chances * (places - found[:, None]) ** 2).sum(1))
+    return found, np.column_stack((spread, 1 - (chances * likeness).sum(1)))
 
 
 def is_premature(shape: int, lengths: list[float], after: float, prior: Prior) -> bool:

@@ -51,6 +51,28 @@ def test_spells_of_weak_premature_beats_do_not_show_as_a_slow_heart(shared):
     assert sum(wrong_rates(staging.staged(shared, seed, 150)) for seed in (16, 30, 44, 58, 72, 86)) <= 12
 
 
+def low_alerts_s(bed):
+    alerts = wardbeat.analyze(bed.samples.T, rate_hz=100).alerts
+    return [each.time_s for each in alerts if (each.kind, each.state) == ("heart_rate_low", "raised")]
+
+
+def slow_pulses(shared, cause):
+    """Twelve beds, of which every other one rings on."""
+    causes = staging.SLOW_PULSES
+    return [staging.slow_pulse(shared, k * len(causes) + causes.index(cause), 130) for k in range(12)]
+
+
+@pytest.mark.parametrize("cause", ["bigeminy", "bigeminy begins"])
+def test_unbroken_bigeminy_seldom_raises_a_low_rate(shared, cause):
+    assert sum(bool(low_alerts_s(bed)) for bed in slow_pulses(shared, cause)) <= 1
+
+
+def test_a_heart_that_is_slow_from_the_start_raises_one(shared):
+    slow = [bed for bed in slow_pulses(shared, "slow") if np.diff(bed.beats_s).mean() > 60 / 38]
+    assert len(slow) > 6
+    assert all(low_alerts_s(bed) for bed in slow)
+
+
 def test_a_heart_that_truly_halves_its_rate_is_shown(shared):
     for seed in (7, 21, 35, 49):
         bed = staging.staged(shared, seed, 150)

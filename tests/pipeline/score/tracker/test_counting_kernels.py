@@ -201,7 +201,12 @@ def test_the_clues_of_an_interval():
     rivals = ((near * sizes).max(1) / row[SIZE].clip(0.1)).clip(max=1.5)
     squares = np.pad(found.leftover**2, 80)
     noise = np.sqrt([squares[start : end + 160].mean() for start, end in spans])
+    left = np.array([found.rest[:, at - 15 : at + 15].ravel() for at in row[AT].astype(int)], float)
+    alike = left @ left.T / np.outer(*2 * [np.linalg.norm(left, axis=1)])
     expected = {
+        "like_last": alike.diagonal(1),
+        "like_last_but_one": [0, *alike.diagonal(2)],
+        "size_step": abs(np.diff(row[OWN_SIZE])).clip(max=1),
         "rival": np.maximum(rivals[1:], rivals[:-1]),
         "noise_around": np.log((noise / found.quiet[NORMAL]).clip(max=4) + 0.2),
         "last_size": row[OWN_SIZE, 1:].clip(max=1.6),
@@ -213,10 +218,22 @@ def test_the_clues_of_an_interval():
         "from_two_sinus": np.log(abs(np.log(lengths / 180)).clip(max=1) + 0.05),
     }
     for clue, values in expected.items():
-        np.testing.assert_allclose(rows[1:, quality.CLUES.index(clue)], values, rtol=1e-4, err_msg=clue)
+        np.testing.assert_allclose(rows[1:, quality.CLUES.index(clue)], values, rtol=1e-4, atol=1e-6, err_msg=clue)
 
 
 def test_the_network_is_one_layer_of_rectifiers_and_a_softmax():
     clues, (hidden, output) = np.random.default_rng(0).normal(0, 0.3, (9, len(quality.CLUES))), quality.NETWORK
     expected = special.softmax(np.maximum(clues @ hidden[:-1] + hidden[-1], 0) @ output[:-1] + output[-1], axis=1)
     np.testing.assert_allclose(quality.judge(clues, quality.NETWORK), expected, atol=1e-9)
+
+
+@pytest.mark.parametrize("late", [0.0, 2.0, 3.0])
+def test_a_beat_on_the_chest_is_placed_by_its_first_wave_however_late_it_ejects(late):
+    def beat(since, delay):
+        first, ejection = since + 6, since - delay
+        return -0.5 * first * np.exp(-(first**2) / 4) + 1.5 * np.cos(1.3 * ejection) * np.exp(-(ejection**2) / 6)
+
+    normal, signal = beat(np.arange(LENGTH) - LEAD, 0)[None], beat(np.arange(300) - 100.4, late)[None]
+    places, doubts = timing.onsets(signal, normal, np.array([100.4 + late, 220.0]))
+    assert places == pytest.approx([100.4, 220], abs=0.8)
+    assert (doubts[1] > doubts[0]).all()  # there is no beat at the second place

@@ -188,7 +188,8 @@ def test_the_state_is_small_and_forgets_a_patient_who_left():
 
 
 def test_quality_is_the_chance_of_being_right():
-    assert tuple(json.loads(fit_tracker.WEIGHTS.read_text())["hidden"]) == (*quality.CLUES, "bias")
+    assert tuple(json.loads(fit_tracker.WEIGHTS.read_text())["hidden"]) == (*fit_tracker.GENERAL.clues, "bias")
+    assert tuple(json.loads(fit_tracker.HARD_WEIGHTS.read_text())["hidden"]) == (*quality.CLUES, "bias")
     clues, truths = fit_tracker.examples(fit_tracker.simulated(range(600, 664)))
     chances, hits = quality.judge(clues, quality.NETWORK)[:, quality.RIGHT], truths == quality.RIGHT
     for low, high, tolerance in [(0, 0.5, 0.12), (0.5, 0.9, 0.08), (0.9, 1, 0.01)]:
