@@ -30,6 +30,7 @@ QUIET_POWER = (0.2, 0.5)  # the least and the most that counts as quiet: a racin
 STAYS_QUIET = 1.6  # noise swells now and then, and must not end a quiet
 WEAK_LOSS = 0.55  # of the heart's share
 WEAK_POWER = 0.8  # at most: a living heart's own power varies by this much
+OUTLASTED_POWER = 0.7  # a little less than that, for a bed in which only another source is heard
 FADED_POWER = 0.16  # lower than most turns take it
 SILENT_POWER = 0.2  # about what the noise has; a posture that leaves so little, and no beat, is rare
 LOUD_POWER = 1.7
@@ -82,8 +83,8 @@ class Heartbeat(msgspec.Struct):
 
     @property
     def loud(self) -> bool:
-        """Whether something has joined the heartbeat."""
-        return self.power > LOUD_POWER
+        """Whether something has joined the heartbeat. A gasp or a slow beat is loud too, but not on the whole."""
+        return self.power > LOUD_POWER and self.mean_power > 1
 
     def watch(self, frame: Frame, movement: Movement) -> None:
         """Take the next second."""
@@ -131,7 +132,8 @@ class Heartbeat(msgspec.Struct):
             if not any(SETTLING_S - length_s < end_s + ago_s <= -1 for end_s in beats.ends_s):
                 return "gone", length_s + 1
         self.weak_s = min(self.weak_s, self.no_beat_s)
-        if self.was_clear and self._has_weakened(movement) and min(self.no_beat_s, beats.unsure_s) >= WEAK_UNHEARD_S:
+        unheard = min(self.no_beat_s, beats.unsure_s) >= WEAK_UNHEARD_S
+        if self.was_clear and unheard and self._has_weakened(beats, movement):
             return "gone", self.no_beat_s
         fresh = beats.no_beat_s < min(rest_s - SETTLING_S, NEWEST_S) and len(beats.ends_s) >= FEWEST_BEATS
         doubtful = self.faded or self.quiet_s >= VANISHING_S
@@ -175,12 +177,14 @@ class Heartbeat(msgspec.Struct):
         self.usual_ibi_s += MEMORY * (ibi_s - self.usual_ibi_s) if self.usual_ibi_s else ibi_s
         return True
 
-    def _has_weakened(self, movement: Movement) -> bool:
+    def _has_weakened(self, beats: Beats, movement: Movement) -> bool:
         """Whether the heart's part of the power went with its beats. Beside a strong pump only the mean shows that."""
         if self.vanished_s and movement.unexplained_s:
             return True
         undisturbed = bool(self.vanished_s) or self.weakened or movement.rest_s >= self.no_beat_s - SETTLING_S
-        return undisturbed and (self.weak_s >= WEAK_S or self.mean_power < 1 - WEAK_LOSS * self.heart_share)
+        # A rhythm that is held to have outlasted the heart may be the heart itself, grown slow. Either needs a nurse.
+        limit = OUTLASTED_POWER if beats.other_s < NEWEST_S else 0.0
+        return undisturbed and (self.weak_s >= WEAK_S or self.mean_power < max(1 - WEAK_LOSS * self.heart_share, limit))
 
     def _capped(self, levels: list[float]) -> list[float]:
         """The first levels of a posture, but hardly above the last one's: the end of a movement can go unmarked."""

@@ -8,6 +8,7 @@ from wardbeat.pipeline.vitals.evidence import Verdict
 
 # A load has changed when it moved by this many depths of a breath, and by this many levels of the waveform.
 CHANGE_DEPTHS, CHANGE_LEVELS = 1.0, 6.0
+DEEPEST_BREATH = 12.0  # in such levels: assumed until one is known, or a chest that falls still could read as an exit
 # In a turn, some sensor that bore the body keeps or gains weight. These are the least that the others must have lost
 # too, as shares of the largest loss: one that showed the heartbeat well, and one that did not.
 BEARING_LOSS, OTHER_LOSS = 0.15, -0.05
@@ -29,7 +30,8 @@ class Scale(NamedTuple):
 
     @property
     def change(self) -> float:
-        return max(CHANGE_DEPTHS * self.breath_depth, CHANGE_LEVELS * max(self.levels, default=0.0))
+        level = max(self.levels, default=0.0)
+        return max(CHANGE_DEPTHS * (self.breath_depth or DEEPEST_BREATH * level), CHANGE_LEVELS * level)
 
 
 class Load(msgspec.Struct):

@@ -225,10 +225,10 @@ def _beats(run: Run, now_s: int) -> Beats:
     ends_s, _, _ = _gather(run)
     newest_s = ends_s[ends_s.searchsorted(now_s - QUALITY_WINDOW_S) :]
     if not len(newest_s):
-        return Beats([], 0.0, now_s - run.unsure_s)
+        return Beats([], 0.0, now_s - run.unsure_s, now_s - run.disturbed_s)
     last_s = float(newest_s[-1])
     followed = sure_share(run.beats, max(0.0, last_s - FOLLOWED_WINDOW_S), last_s)
-    return Beats((newest_s - now_s).tolist(), followed, now_s - run.unsure_s)
+    return Beats((newest_s - now_s).tolist(), followed, now_s - run.unsure_s, now_s - run.disturbed_s)
 
 
 def _add_durations(vitals: Vitals, view: View) -> None:

@@ -30,6 +30,7 @@ from wardbeat.pipeline.score.tracker.state import (
 SEARCH_NEEDS_S = 15  # in one posture: enough to learn on one part and test on the other
 SEARCH_NEEDS_CLEAR_S = 10
 RACING_NEEDS_S = 7  # some 16 beats
+TWICE = 0.12  # a rate within this share of twice the known one may be the same heart
 BETTER = 1.15  # in power, for a new model to replace one that works
 
 
@@ -55,6 +56,8 @@ def search_for_heart(state: TrackerState) -> None:
         to_beat = BETTER * trial.power if state.phase == "following" else 0.0
     wariness = _wariness(state)
     found = _search_since_last_beat(state, wariness) or search(excerpt, band, wariness)
+    if held and found.sources and (state.last_beat_s < state.settled_s or excerpt.start_s <= state.settled_s):
+        _undo_split(found.sources, held.heart, excerpt)
     if held and found.sources and not found.sources.paced and is_known_newcomer(found.sources.heart, held):
         found = found._replace(sources=None)
     if held and found.sources and not found.sources.machine:
@@ -95,6 +98,14 @@ def _search_since_last_beat(state: TrackerState, wariness: Wariness) -> Finding 
     found = search(excerpt, state.history.breathing(excerpt.start_s)[state.channels], wariness)
     other = found.sources and (held.uneven or not same_rate(found.sources.heart, held.heart))
     return found if other or found.doubt else None
+
+
+def _undo_split(new: Sources, known: Model, excerpt: Excerpt) -> None:
+    """In a new posture a beat's late waves can be as strong as its first, so that it seems to come twice as often."""
+    if abs(2 * new.heart.habit.usual / known.habit.usual - 1) < TWICE and (
+        whole := new.heart.by_pairs(new.cleaned(excerpt))
+    ):
+        new.heart = whole
 
 
 def _wariness(state: TrackerState) -> Wariness:

@@ -24,6 +24,8 @@ _SURE_PER_S = 1.5  # evidence with which no other rate is tried
 _CORE = (16, 32)  # samples before and after a beat's strongest part: what lies beyond changes with the rate
 TELLING_CHANNELS = 2  # on a single one, about one pump in fifty has the shape of the heartbeat
 _ALIKE = 0.9  # a correlation that two sources hardly reach
+_FEWEST_FOR_PAIRS = 16
+_TWO_KINDS = 5.0  # times the difference between two halves of the beats that have both kinds in them
 _NOISIER = 2.0  # times the power of the background: between the beats of a slow heart the bed is quiet
 _FULL_BEAT = 0.65  # in size: a slow heart fills well
 
@@ -83,6 +85,25 @@ class Model(msgspec.Struct):
         # The mean beat of a fast rate has the next beat in it, which would split the intervals of a slower one.
         afresh |= habit.usual > 1.4 * self.habit.usual and self.habit.usual < _AFTER and habit.erratic < 0.4
         return fit(excerpt, track, self.lead, habit, None if afresh else self)
+
+    def by_pairs(self, excerpt: Excerpt) -> "Model | None":
+        """The model of half the rate, if the beats are of two kinds that take turns, as two waves of one beat are."""
+        track, length = self.follow(excerpt), round(self.habit.usual)
+        table = track.sure()
+        if table.shape[1] < _FEWEST_FOR_PAIRS:
+            return None
+        numbers = np.cumsum(np.rint(np.diff(table[AT], prepend=table[AT, 0]) / self.habit.usual))
+        starts = table[AT] + (self.lead - length // 2)
+        even, odd, first_two, next_two = (
+            average(excerpt.signal, starts, chosen.astype(float), length)
+            for chosen in (numbers % 2 == 0, numbers % 2 == 1, numbers % 4 < 2, numbers % 4 >= 2)
+        )
+        if power(even - odd) <= _TWO_KINDS * power(first_two - next_two):
+            return None
+        table[BEAT] *= numbers % 2 == (power(odd) > power(even))
+        habit = self.habit._replace(usual=2 * self.habit.usual)
+        halved = fit(excerpt, track._replace(table=table.copy()), self.lead, habit)
+        return halved.refitted(excerpt, halved.follow(excerpt), afresh=True)
 
     def removed_from(self, excerpt: Excerpt, track: Track, sized: bool = False) -> Excerpt:
         """What is left when all of each beat is taken away, at its own size or at the mean one."""

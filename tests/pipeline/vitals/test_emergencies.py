@@ -53,6 +53,7 @@ def test_load_cells_take_no_foot_or_pump_for_a_heart(name):
         ("arrest in a turn, ventilated", "strip", 1),
         ("apnoea in a faint posture", "strip", 605),  # the pulse alone makes the breathing band swing
         ("exit", "strip", 604),  # the filter stage overlooks the end of the movement
+        ("arrest after a fit", "load cells", 6008),  # before the depth of its breathing is known
         ("empty, worn pump", "load cells", 604),
         ("empty, worn pump", "load cells", 605),
     ],
@@ -63,6 +64,12 @@ def test_hard_patients(name, sensor, seed):
 
 def test_load_cells_tell_an_escape_rhythm_from_a_pump_by_its_beat():
     assert [ward_events.play("rate 33, like a clock", "load cells", seed).faults for seed in range(4)] == [[]] * 4
+
+
+@pytest.mark.parametrize("seed", [6001, 6003, 6004])
+def test_a_slow_rhythm_that_a_strip_cannot_tell_from_a_pump_is_not_passed_over(seed):
+    scenario = ward_events.scenario_of(ward_events.EVENTS["rate 33, like a clock"], "strip", seed)[0]
+    assert {kind for kind, _ in changes(cared_for(scenario, 120))} & {"vitals_lost", "heart_rate_low"}
 
 
 def test_a_pump_that_has_the_hearts_shape_on_a_single_channel_hides_no_arrest():
@@ -273,6 +280,18 @@ def test_the_calm_after_a_twitch_is_no_arrest():
 
 def test_a_patient_whose_heart_is_heard_after_a_turn_has_not_left():
     assert changes(cared_for(restless_patient(40078), 1530)) == []
+
+
+@pytest.mark.parametrize(("seed", "seconds"), [(50147, 1600), (50273, 1740)])
+def test_a_beat_whose_late_waves_are_strong_in_a_new_posture_is_not_split(seed, seconds):
+    assert ("heart_rate_high", "raised") not in changes(cared_for(restless_patient(seed), seconds))
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_heart_that_doubles_its_rate_in_a_turn_is_not_taken_for_split_beats(seed):
+    doubles = Episode("movement", 50, 5), Episode("heart_rate", 53, value=152)
+    scenario = Scenario(seed, 1, coupling="narrow", heart_rate_bpm=76, episodes=doubles)
+    assert changes(cared_for(scenario, 100)) == [("heart_rate_high", "raised")]
 
 
 def test_a_roll_onto_a_sensor_that_bore_little_is_no_exit():
