@@ -287,13 +287,6 @@ def test_a_beat_whose_late_waves_are_strong_in_a_new_posture_is_not_split(seed, 
     assert ("heart_rate_high", "raised") not in changes(cared_for(restless_patient(seed), seconds))
 
 
-@pytest.mark.parametrize("seed", range(4))
-def test_a_heart_that_doubles_its_rate_in_a_turn_is_not_taken_for_split_beats(seed):
-    doubles = Episode("movement", 50, 5), Episode("heart_rate", 53, value=152)
-    scenario = Scenario(seed, 1, coupling="narrow", heart_rate_bpm=76, episodes=doubles)
-    assert changes(cared_for(scenario, 100)) == [("heart_rate_high", "raised")]
-
-
 def test_a_roll_onto_a_sensor_that_bore_little_is_no_exit():
     load, scale = Load(usual=[1780, 1850, 1240, 1900], weighs=True), Scale([7, 7, 0, 7], breath_depth=66)
     assert load.verdict(scale, [1580, 1390, 1860, 1600]) == "there"

@@ -103,7 +103,7 @@ def find(padded: Padded, matcher: Matcher, span: Span, anchor: Anchor | None) ->
         rest = matching.without(rest, matcher.shapes[SECOND], 0, LENGTH, starts, sizes * seconds)
         white_rest, leftover = _read(rest, padded.clear, matcher)
     quiet = np.sqrt(matcher.variance / templates.energy)
-    level = float(np.vdot(matcher.shapes[NORMAL], matcher.shapes[NORMAL])) / LENGTH + 1e-20
+    level = float(np.square(matcher.shapes[NORMAL], dtype=float).sum()) / LENGTH + 1e-150
     return Beats(table, path, rest, white_rest, leftover, unexplained, without_normal, level, power, quiet)
 
 

@@ -115,7 +115,7 @@ class Pauses(msgspec.Struct, array_like=True):
 
     def _add_strengths(self, pause: np.ndarray, level: float) -> None:
         """A stretch for which the pause is too short counts as a lull."""
-        power, end = np.square(pause).sum(0) / level, pause.shape[1]
+        power, end = np.square(pause, dtype=float).sum(0) / level, pause.shape[1]
         lull = power[min(max(end - _LONGEST_LULL, _LULL_FROM), end - _SHORTEST_LULL) :]
         parts = [power[start:stop] if start + stop < 2 * end else lull for start, stop in pairwise(_STRETCHES)]
         new = [min(max(math.sqrt(part.sum() / len(part)), _FAINTEST), _STRONGEST) for part in (*parts, lull)]

@@ -133,10 +133,10 @@ def _spread(values: np.ndarray, first: int, end: int) -> float:
 @kernel
 def _likeness(signal: np.ndarray, one: int, other: int) -> float:
     """The correlation between the signal around two beats."""
-    both, first, second = 0.0, 1e-20, 1e-20
+    both, first, second = 0.0, 1e-150, 1e-150
     for channel in range(len(signal)):
         for t in range(-_AROUND, _AROUND):
-            a, b = signal[channel, one + t], signal[channel, other + t]
+            a, b = np.float64(signal[channel, one + t]), np.float64(signal[channel, other + t])
             both, first, second = both + a * b, first + a * a, second + b * b
     return both / np.sqrt(first * second)
 

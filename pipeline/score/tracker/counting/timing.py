@@ -119,12 +119,13 @@ def onsets(signal: np.ndarray, normal: np.ndarray, expected: np.ndarray) -> tupl
     mitral valve closes, and keep time with the ECG. They are faint, so each lag is weighed and none is chosen. The
     doubts are the spread of the place, and how far the correlation with the `normal` shape's onset is below 1.
     """
+    signal, normal = signal.astype(float), normal.astype(float)  # their squares may not fit 32 bits
     strength = np.convolve(np.square(normal).sum(0), np.hanning(9), "same")
     peak = int(strength[LEAD - _PEAK_WITHIN : LEAD + _PEAK_WITHIN + 1].argmax()) - _PEAK_WITHIN
     onset, places = normal[:, LEAD + peak + _ONSET], np.rint(expected).astype(int)[:, None] + _ONSET_LAGS
     seen = signal.take(places[:, :, None] + peak + _ONSET, axis=1, mode="clip")
     energies = np.square(seen).sum(0) @ _ONSET_WEIGHTS * (np.square(onset).sum(0) @ _ONSET_WEIGHTS)
-    likeness = np.einsum("cblt,ct->bl", seen, onset * _ONSET_WEIGHTS) / np.sqrt(energies + 1e-30)
+    likeness = np.einsum("cblt,ct->bl", seen, onset * _ONSET_WEIGHTS) / np.sqrt(energies + 1e-300)
     chances = np.exp(_ONSET_TRUST * likeness - ((places - expected[:, None]) / _DELAY_SPREAD) ** 2 / 2)
     chances /= chances.sum(1, keepdims=True)
     found = (chances * places).sum(1)
