@@ -5,6 +5,7 @@ import sys
 import threading
 import time
 import zlib
+from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from itertools import count
 
@@ -48,6 +49,10 @@ def child(*arguments):
 
 def bearer(secret):
     return {"Authorization": f"Bearer {secret}"}
+
+
+def _now(value):
+    return next(value) if isinstance(value, Iterator) else value
 
 
 def _result(bed, unix_s):
@@ -170,5 +175,5 @@ class Stand:
             )
             beds = [(bed, dict(values)) for bed, values in list(self.beds.items())]
             self.send(
-                heartbeat, *(vitals(bed, time.time() + values.pop("skew_s", 0), **values) for bed, values in beds)
+                heartbeat, *(vitals(bed, time.time() + _now(values.pop("skew_s", 0)), **values) for bed, values in beds)
             )

@@ -155,8 +155,9 @@ def test_a_backlog_greys_the_values_and_a_wrong_clock_does_not(ward, screen):
     expect(page.locator("#bed-heart")).to_have_css("text-decoration-line", "line-through")
     ward.behind = False
     expect(page.locator("#bed-state")).to_have_text("In bed")
-    ward.beds["skewed"] = {"skew_s": -7400}
+    ward.beds["skewed"] = {"skew_s": count(-7295, 5)}  # a backlog gains on the present with each message
     expect(page.locator("#bed-note")).to_contain_text("sending old samples")
+    ward.beds["skewed"] = {"skew_s": -7300}
 
 
 def test_sign_in_guards_the_page_and_an_acknowledgement_shows_on_two_screens(crowded, screen):
