@@ -5,6 +5,7 @@ import subprocess
 import sys
 import tempfile
 import time
+from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, closing, contextmanager
 from functools import partial
@@ -55,8 +56,11 @@ def _workers(kafka: KafkaSettings, *agents: tuple[AgentName, ...]) -> Iterator[l
 
 
 def _stored_bytes(kafka: Kafka, names: KafkaSettings) -> np.ndarray:
-    logs = (kafka.folder.rglob(f"{names.topic(topic)}-[0-9]*/*.log") for topic in topics.ALL)
-    return np.array([sum(log.stat().st_size for log in found) for found in logs])
+    """In one walk of the broker's folder, because the sender waits meanwhile."""
+    sizes: Counter[str] = Counter()
+    for log in kafka.folder.rglob(f"{names.prefix}*/*.log"):
+        sizes[log.parent.name.rpartition("-")[0]] += log.stat().st_size
+    return np.array([sizes[names.topic(topic)] for topic in topics.ALL])
 
 
 def _stream(ward: Ward, settle_s: int, *meters: Callable[[], np.ndarray]) -> list[np.ndarray]:
