@@ -80,7 +80,7 @@ def _worker(found: dict[str, Any]) -> str:
     return table(
         ("What", "Measured"),
         (
-            "Beds held for 10 minutes with flat lag",
+            "Beds held for 10 minutes with no lasting lag",
             f"At least {held['beds']}, on {held['core_share']:.0%} of a core{failed}",
         ),
         (

@@ -27,7 +27,7 @@ def _kept(retention_ms: int) -> dict[str, str]:
 
 CONFIGS = {
     topics.RAW: _kept(3 * DAY_MS),  # the longest outage of the workers that loses nothing: a weekend
-    **dict.fromkeys((topics.FILTERED, topics.SELECTED, topics.CANDIDATES, topics.ACCEPTED), _kept(12 * HOUR_MS)),
+    **dict.fromkeys((topics.FILTERED, topics.SELECTED, topics.CANDIDATES, topics.ACCEPTED), _kept(9 * HOUR_MS)),
     **dict.fromkeys((topics.TIMELINE, topics.SUMMARIES), _kept(2 * DAY_MS)),
     **dict.fromkeys((topics.VALIDATED, topics.VITALS, topics.HRV), _kept(7 * DAY_MS)),
     **dict.fromkeys((topics.ALERTS, topics.ADVISORIES, topics.ACKNOWLEDGEMENTS, topics.TRENDS), _kept(30 * DAY_MS)),
