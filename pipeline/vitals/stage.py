@@ -165,7 +165,7 @@ class VitalsStage(Stage[Timeline, VitalsState]):
         if beating:
             _add_heart(vitals, run)
         if vitals.heart_rate_bpm is None and vitals.no_heart_rate_reason is None:
-            vitals.no_heart_rate_reason = _why_no_rate(view, now_s - run.disturbed_s)
+            vitals.no_heart_rate_reason = _why_no_rate(view)
 
     def _hrv(self, run: Run, message: Timeline) -> list[Hrv]:
         ends_s, ibis_ms, _ = _gather(run)
@@ -246,11 +246,11 @@ def _add_durations(vitals: Vitals, view: View) -> None:
             vitals.no_vitals_s = vitals.no_heartbeat_s
 
 
-def _why_no_rate(view: View, undisturbed_s: float) -> NoRateReason:
+def _why_no_rate(view: View) -> NoRateReason:
     movement = view.bed.movement
     if view.bed.state == "pulseless":
         return "no_heartbeat"
-    if movement.moved_s >= MOVED_LATELY_S or view.bed.heartbeat.loud or undisturbed_s < DISTURBED_S:
+    if movement.moved_s >= MOVED_LATELY_S or view.bed.heartbeat.loud or view.beats.other_s < DISTURBED_S:
         return "shaking"
     return "movement" if movement.rest_s < MOVED_LATELY_S and not movement.unwatched else "weak_signal"
 

@@ -15,7 +15,6 @@ from wardbeat.pipeline.score.tracker.matching import AT, SIZE
 from wardbeat.pipeline.score.tracker.model import BEFORE, FLOOR, Model, Sources, is_same_beat
 from wardbeat.pipeline.score.tracker.track import Track
 from wardbeat.pipeline.score.tracker.whitening import covariances
-from wardbeat.schemas.frames import WORKING_RATE_HZ
 
 BEFORE_S, FEWEST_BEFORE_S = 16, 7  # of signal up to the last beat
 AFTER_S = 6  # and after it: over two beats of the slowest heart
@@ -109,7 +108,7 @@ class Absence(msgspec.Struct):
     def _is_a_faint_pulse(self, model: Model, rows: np.ndarray) -> bool:
         """As a source is that could not be found behind the heart. A very slow or racing heart must not be hidden."""
         fainter = _energy(model.shape, model.habit.usual) < WEAKER_ENERGY * _energy(self.shape[rows], self.usual)
-        return fainter and SLOWEST_PACED_BPM < 60 * WORKING_RATE_HZ / model.habit.usual < FASTEST_PUMP_BPM
+        return fainter and SLOWEST_PACED_BPM < model.rate_bpm < FASTEST_PUMP_BPM
 
 
 def _runs_through(model: Model, track: Track, excerpt: Excerpt) -> bool:

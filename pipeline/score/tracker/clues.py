@@ -75,8 +75,7 @@ def sways(track: Track) -> bool:
 
 def plainly_races(model: Model, excerpt: Excerpt) -> bool:
     """Too fast for a pump, and no pure tone: a tremor can keep time for a few seconds."""
-    fast = 60 * WORKING_RATE_HZ / model.habit.usual > FASTEST_PUMP_BPM
-    return fast and _tone(model, excerpt, model.follow(excerpt)) <= PURE_TONE
+    return model.rate_bpm > FASTEST_PUMP_BPM and _tone(model, excerpt, model.follow(excerpt)) <= PURE_TONE
 
 
 def measure(model: Model, excerpt: Excerpt, track: Track, band: np.ndarray, wary: bool) -> Clues:
@@ -88,7 +87,7 @@ def measure(model: Model, excerpt: Excerpt, track: Track, band: np.ndarray, wary
     return Clues(
         breathing,
         _timing(track, breathing),
-        60 * WORKING_RATE_HZ / model.habit.usual,
+        model.rate_bpm,
         *_rhythm(track),
         *_swell(model, white, rest.clear, track),
         0.0 if flawless else _shape_change(model, white, track),

@@ -42,6 +42,10 @@ class Model(msgspec.Struct):
     fits: int  # how many excerpts went into it
     floor: float | None = None  # of the whitening; not known of a model from a version 1 state
 
+    @property
+    def rate_bpm(self) -> float:
+        return 60 * WORKING_RATE_HZ / self.habit.usual
+
     def whitened(self, background: np.ndarray, floor: float) -> "Model":
         """The same beat, as it is to be matched in this background."""
         taps, template, overlap = _matched(self.shape, background, floor, self.lead, self.template.shape[1])

@@ -160,8 +160,9 @@ def search(excerpt: Excerpt, band: np.ndarray, wariness: Wariness) -> Finding:
         if (alive or seen.breathing) and not dominant
         else None
     )
-    if behind and not (lively and clues.is_steady(behind.track)):  # what races like a clock beside a heart is a machine
-        power, paced = behind.trial.power, clues.is_steady(behind.track)
+    paced = behind is not None and clues.is_steady(behind.track)
+    if behind and not (lively and paced):  # what races like a clock beside a heart is a machine
+        power = behind.trial.power
         if is_lifelike(seen) and not regular and wariness.prefers(model, behind.model):
             return Finding(seen.breathing, Sources(model, machine=behind.model, uneven=True), trial.power)
         uneven = is_knocking(seen) or wariness.prefers(behind.model, model)
